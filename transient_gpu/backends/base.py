@@ -1,0 +1,125 @@
+"""The few primitives that every algorithm is written against.
+
+Vectors are the rows, or *planes*, of a contiguous 2-D array whose length is a multiple of
+`GRANULE`. A complex vector takes two consecutive planes, real part first.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .program import Program
+
+#: An array in the back end's memory. Algorithms only reshape it and slice its first axis.
+Array = Any
+
+# The columns that `Backend.measure` writes.
+SUM, L1, SQUARES = range(3)
+
+
+def split_complex(values: np.ndarray) -> np.ndarray:
+    """Put the real and imaginary parts of each ``values[k]`` on consecutive planes."""
+    if not np.iscomplexobj(values):
+        return values
+    return np.stack([values.real, values.imag], axis=1).reshape(-1, *values.shape[1:])
+
+
+class Product(ABC):
+    """Multiplies by one transposed generator G, in double precision."""
+
+    @abstractmethod
+    def __call__(
+        self,
+        out: Array,
+        x: Array,
+        shifts: np.ndarray,
+        gain: float = 1.0,
+        rhs: Array | None = None,
+    ) -> None:
+        """Set ``out[k] = rhs + gain * G @ x[k] - shifts[k] * x[k]`` for each system k.
+
+        The systems are complex if `shifts` is. `rhs` is one real plane shared by all of them, or
+        has as many planes as `x`. `out` may be in single precision.
+        """
+
+
+class Cycle(ABC):
+    """Runs one program on each of several shifted systems, in a fixed arena."""
+
+    @abstractmethod
+    def tune(self, shifts: np.ndarray, inverses: np.ndarray) -> None:
+        """Set each system's shift, and the dense inverse that its SOLVE op applies."""
+
+    @abstractmethod
+    def __call__(self) -> None:
+        """Run the program."""
+
+
+class Backend(ABC):
+    """Arrays and kernels on one device."""
+
+    name: str
+
+    @abstractmethod
+    def free_memory(self) -> int:
+        """Return the bytes that can still be allocated on the device."""
+
+    @abstractmethod
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+        """Allocate an array of zeros."""
+
+    @abstractmethod
+    def clear(self, array: Array) -> None:
+        """Fill `array` with zeros."""
+
+    @abstractmethod
+    def upload(self, array: Array, values: np.ndarray) -> None:
+        """Copy `values` from the host into `array`."""
+
+    @abstractmethod
+    def download(self, array: Array) -> np.ndarray:
+        """Return the values of `array` on the host. They may share its memory."""
+
+    @abstractmethod
+    def product(self, program: Program, compensated: bool = False) -> Product:
+        """Load an operator, given as one stage of RELAX ops that span the lines of a vector.
+
+        If `compensated`, each flow is rounded alike at both of its ends and the sums keep their
+        rounding errors, so that stiffness cannot create or destroy probability.
+        """
+
+    @abstractmethod
+    def cycle(self, program: Program, arena: Array) -> Cycle:
+        """Load a program that works in `arena`, of shape (slots, planes, length).
+
+        The program's addresses are those of plane 0 in the flattened arena.
+        """
+
+    @abstractmethod
+    def combine(self, out: Array, weights: np.ndarray, vectors: Array, keep: float = 0.0) -> None:
+        """Set ``out = keep * out + weights @ vectors``. Vectors of weight 0 are not read."""
+
+    @abstractmethod
+    def measure(self, out: Array, weights: np.ndarray, vectors: Array) -> None:
+        """Write the SUM, L1 norm and sum of SQUARES of each row of ``weights @ vectors``."""
+
+    @abstractmethod
+    def dots(self, out: Array, vectors: Array, vector: Array) -> None:
+        """Set ``out = vectors @ vector``, for a `vector` of one plane."""
+
+    @abstractmethod
+    def margins(self, matrix: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Return, on the host, the sum of each row and of each column of `matrix`."""
+
+    def copy(self, out: Array, vectors: Array, factor: float = 1.0, keep: float = 0.0) -> None:
+        """Set ``out = keep * out + factor * vectors``, for arrays of one shape."""
+        self.combine(out.reshape(1, -1), np.array([[factor]]), vectors.reshape(1, -1), keep)
+
+    def measured(self, vectors: Array, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return on the host what `measure` writes, by default for each of `vectors`."""
+        weights = np.eye(len(vectors)) if weights is None else weights
+        out = self.zeros((len(weights), 3))
+        self.measure(out, weights, vectors)
+        return self.download(out)

@@ -1,0 +1,140 @@
+"""The back-end interface on the CPU."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ...resources import available_memory, thread_count
+from ..base import Backend, Cycle, Product
+from ..program import Program
+from . import stencils
+from . import vectors as kernels
+from .schedule import schedule
+from .team import WORTH_SHARING, share
+
+_CACHE_LINE = 64
+_WORK_PER_TASK = 100_000
+_NO_PLANES = np.zeros((0, 0))
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _entries(program: Program, dtype: DTypeLike) -> stencils.Entries:
+    tables = _aligned_zeros(program.tables.shape, dtype)
+    tables[:] = program.tables
+    return program.source, program.table, program.weight.astype(dtype), tables
+
+
+class _CpuProduct(Product):
+    def __init__(self, program: Program, compensated: bool, threads: int) -> None:
+        self.ops, self.entries = program.ops, _entries(program, np.float64)
+        self.compensated = compensated or None
+        self.work = program.work(program.passes[0][0])
+        count = min(self.work // _WORK_PER_TASK + 1, len(self.ops))
+        self.blocks = np.arange(count + 1) * len(self.ops) // count
+        self.threads = threads
+
+    def __call__(
+        self,
+        out: np.ndarray,
+        x: np.ndarray,
+        shifts: np.ndarray,
+        gain: float = 1.0,
+        rhs: np.ndarray | None = None,
+    ) -> None:
+        share(
+            self.threads if self.work * len(x) > WORTH_SHARING else 1,
+            stencils.product,
+            (len(self.blocks) - 1) * len(shifts),
+            *(self.blocks, self.ops, self.entries, out, x, _NO_PLANES if rhs is None else rhs),
+            *(shifts, float(gain), x.shape[1] if shifts.dtype.kind == "c" else None),
+            self.compensated,
+        )
+
+
+class _CpuCycle(Cycle):
+    def __init__(self, program: Program, arena: np.ndarray, threads: int) -> None:
+        self.program, self.arena = program, arena
+        self.entries = _entries(program, arena.dtype)
+        work = sum(program.work(stage) for stages in program.passes for stage in stages)
+        self.threads = threads if work * arena.shape[1] > WORTH_SHARING else 1
+        self.schedules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def tune(self, shifts: np.ndarray, inverses: np.ndarray) -> None:
+        if len(shifts) not in self.schedules:
+            self.schedules[len(shifts)] = schedule(self.program, len(shifts), self.threads)
+        order, tasks = self.schedules[len(shifts)]
+        length = self.arena.shape[2]
+        stride, imag = (2 * length, length) if shifts.dtype.kind == "c" else (length, None)
+        self.arguments = (
+            *(len(tasks), tasks, order, self.program.ops, self.entries, self.program.index),
+            *(self.arena.reshape(-1), stride, shifts.copy(), inverses, imag),
+        )
+
+    def __call__(self) -> None:
+        share(self.threads, stencils.cycle, *self.arguments)
+
+
+class CpuBackend(Backend):
+    """NumPy arrays and Numba kernels, on `threads` threads or as many as the process may use."""
+
+    name = "cpu"
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or thread_count()
+
+    def free_memory(self) -> int:
+        return available_memory()
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+        return _aligned_zeros(shape, dtype)
+
+    def clear(self, array: np.ndarray) -> None:
+        array.fill(0)
+
+    def upload(self, array: np.ndarray, values: np.ndarray) -> None:
+        array[...] = values
+
+    def download(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def product(self, program: Program, compensated: bool = False) -> Product:
+        return _CpuProduct(program, compensated, self.threads)
+
+    def cycle(self, program: Program, arena: np.ndarray) -> Cycle:
+        return _CpuCycle(program, arena, self.threads)
+
+    def combine(
+        self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray, keep: float = 0.0
+    ) -> None:
+        weights = np.ascontiguousarray(weights, float)
+        self._by_chunk(kernels.combine, vectors, out, weights, vectors, float(keep))
+
+    def measure(self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> None:
+        weights = np.ascontiguousarray(weights, float)
+        partial = np.empty((_chunks(vectors), len(weights), 3))
+        self._by_chunk(kernels.measure, vectors, partial, weights, vectors)
+        partial.sum(axis=0, out=out.reshape(-1, 3))
+
+    def dots(self, out: np.ndarray, vectors: np.ndarray, vector: np.ndarray) -> None:
+        partial = np.empty((_chunks(vectors), len(vectors)))
+        self._by_chunk(kernels.dots, vectors, partial, vectors, vector)
+        partial.sum(axis=0, out=out)
+
+    def margins(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return matrix.sum(axis=1), matrix.sum(axis=0)
+
+    def _by_chunk(self, function: Any, vectors: np.ndarray, *args: Any) -> None:
+        threads = self.threads if 3 * vectors.size > WORTH_SHARING else 1
+        share(threads, function, _chunks(vectors), *args)
+
+
+def _chunks(vectors: np.ndarray) -> int:
+    return -(-vectors.shape[1] // kernels.CHUNK)

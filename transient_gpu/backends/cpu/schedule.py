@@ -1,0 +1,62 @@
+"""Orders a cycle's ops so that its stages are fused, and cuts them into tasks for threads.
+
+The stages of a pass follow one another across the lattice as a wavefront, each lagging just
+enough to find its inputs ready and still in cache. So a pass reads and writes memory once,
+however many stages it has. Threads take separate strips, and then fill in the seams between them.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..program import Program, Stage
+from .team import WORTH_SHARING
+
+#: Lists of ops that may run side by side, once the previous phase has finished.
+Phase = list[np.ndarray]
+
+
+def schedule(program: Program, systems: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the order of the ops, and the tasks that `stencils.cycle` takes."""
+    # Whole systems need no waiting, so they are the best thing to give a thread.
+    strips = 1 if systems % threads == 0 or systems >= 3 * threads else threads
+    phases: list[Phase] = []
+    for stages in program.passes:
+        worthwhile = 4 * sum(map(program.work, stages)) // WORTH_SHARING
+        for phase in _phases(stages, max(min(strips, worthwhile), 1)):
+            if phases and len(phase) == len(phases[-1]) == 1:
+                phases[-1] = [np.concatenate(phases[-1] + phase)]
+            else:
+                phases.append(phase)
+    tasks: list[tuple[int, int, int, int]] = []
+    end = 0
+    for phase in phases:
+        after = len(tasks)
+        for ops in phase:
+            begin, end = end, end + len(ops)
+            tasks += [(system, begin, end, after) for system in range(systems)]
+    return np.concatenate([ops for phase in phases for ops in phase]), np.array(tasks)
+
+
+def _phases(stages: list[Stage], strips: int) -> Iterator[Phase]:
+    # A stage must not read a line too early, nor overwrite one that its forerunner still needs.
+    reach = np.array([stage.reach for stage in stages])
+    lags = np.concatenate([[0], np.cumsum(np.maximum(reach[1:], reach[:-1]))])
+    ops = np.concatenate([np.arange(stage.ops.start, stage.ops.stop) for stage in stages])
+    place = np.concatenate([stage.place for stage in stages])
+    lag = np.repeat(lags, [len(stage.ops) for stage in stages])
+    wavefront = np.argsort(place + lag, kind="stable")
+    if strips == 1:
+        yield [ops[wavefront]]
+        return
+    width = -(-(int(place.max()) + 1) // strips)
+    if width <= 2 * (lags[-1] + reach.max()):
+        for stage in stages:
+            yield np.array_split(np.arange(stage.ops.start, stage.ops.stop), strips)
+        return
+    ops, place, lag = ops[wavefront], place[wavefront], lag[wavefront]
+    strip, depth = np.divmod(place, width)
+    below = (depth < lag) & (strip > 0)
+    above = (width - 1 - depth < lag) & (strip < strips - 1)
+    yield [ops[(strip == s) & ~below & ~above] for s in range(strips)]
+    yield [ops[((strip == s) & above) | ((strip == s + 1) & below)] for s in range(strips - 1)]

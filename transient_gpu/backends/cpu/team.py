@@ -1,0 +1,120 @@
+"""A team of threads that claim numbered tasks from a shared ticket.
+
+Numba's parallel loops wait for every thread, which costs a whole time slice when another process
+holds a core. Here the caller works too, and waits only for tasks that a helper has really begun.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ...jit import inline, kernel
+
+# The two counters of a ticket, on separate cache lines.
+_CLAIMED, _FINISHED = 0, 16
+_SPINS_BEFORE_YIELDING = 4096
+#: Below this many multiplications, waking a helper takes longer than the work.
+WORTH_SHARING = 400_000
+
+
+def _counter(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]])
+
+
+@intrinsic
+def _increment(_: Any, ticket: Any, counter: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = context.get_constant(types.int64, 1)
+        return builder.atomic_rmw(
+            "add", _counter(context, builder, signature, args), one, "acq_rel"
+        )
+
+    return types.int64(ticket, types.int64), emit
+
+
+@intrinsic
+def _read(_: Any, ticket: Any, counter: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_counter(context, builder, signature, args), "acquire", 8)
+
+    return types.int64(ticket, types.int64), emit
+
+
+@intrinsic
+def _yield_processor(_: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+        kind = ir.FunctionType(ir.IntType(32), [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [])
+
+    return types.void(), emit
+
+
+@inline
+def claim(ticket: np.ndarray) -> int:
+    """Return the number of the next task, which no other thread gets."""
+    return _increment(ticket, _CLAIMED)
+
+
+@inline
+def finish(ticket: np.ndarray) -> int:
+    """Publish the results of a claimed task, and claim the next."""
+    _increment(ticket, _FINISHED)
+    return claim(ticket)
+
+
+@kernel
+def wait(ticket: np.ndarray, count: int) -> None:
+    """Return once `count` tasks have finished."""
+    spins = 0
+    while _read(ticket, _FINISHED) < count:
+        spins += 1
+        if spins > _SPINS_BEFORE_YIELDING:
+            _yield_processor()
+
+
+class _Helpers:
+    """The process's helper threads, started when first needed."""
+
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[tuple[Callable[..., None], tuple[Any, ...]]] = SimpleQueue()
+        self.started = 0
+
+    def send(self, count: int, function: Callable[..., None], args: tuple[Any, ...]) -> None:
+        while self.started < count:
+            self.started += 1
+            threading.Thread(target=self._serve, name="transient-gpu", daemon=True).start()
+        for _ in range(count):
+            self.jobs.put((function, args))
+
+    def _serve(self) -> None:
+        while True:
+            function, args = self.jobs.get()
+            function(*args)
+            del args  # An idle helper must not keep the caller's arrays alive.
+
+
+_helpers = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.__init__)  # type: ignore[misc]
+
+
+def share(threads: int, function: Callable[..., None], tasks: int, *args: Any) -> None:
+    """Run ``function(ticket, tasks, *args)`` on up to `threads` threads until all tasks finish."""
+    ticket = np.zeros(2 * _FINISHED, np.int64)
+    helpers = min(threads, tasks) - 1
+    if helpers > 0:
+        _helpers.send(helpers, function, (ticket, tasks, *args))
+    function(ticket, tasks, *args)
+    if helpers > 0:
+        wait(ticket, tasks)

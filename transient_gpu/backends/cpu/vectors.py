@@ -1,0 +1,131 @@
+"""Kernels on whole vectors.
+
+A task is one chunk of positions. Reductions leave one partial result per chunk, to be added in
+order, so that they do not depend on the threads.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...jit import inline, kernel
+from ..base import L1, SQUARES, SUM
+from .simd import (
+    flush_subnormals,
+    fma,
+    lanes,
+    load,
+    magnitude,
+    narrow,
+    restore_subnormals,
+    splat,
+    store,
+    total,
+    wide,
+)
+from .team import claim, finish
+
+#: Positions per task. A few dozen vectors' chunks fit in the second-level cache together.
+CHUNK = 4096
+
+
+@inline
+def _chunk(task: int, vectors: np.ndarray) -> tuple[int, int]:
+    return task * CHUNK, min((task + 1) * CHUNK, vectors.shape[1])
+
+
+@inline
+def _used(weights: np.ndarray) -> tuple[int, int]:
+    """Return the span outside which the weights are zero."""
+    first, last = 0, len(weights)
+    while first < last and weights[first] == 0:
+        first += 1
+    while first < last and weights[last - 1] == 0:
+        last -= 1
+    return first, last
+
+
+@inline
+def _weighted(mix: Any, p: int, start: Any) -> Any:
+    weights, (first, last), vectors = mix
+    for i in range(first, last):
+        weight = weights[np.uint64(i)]
+        if weight != 0:
+            start = fma(splat(weight, start), load(vectors, i * vectors.shape[1] + p, start), start)
+    return start
+
+
+@inline
+def _update(mix: Any, out: np.ndarray, keep: float, p: int, zero: Any) -> None:
+    kept = load(out, p, zero) * splat(keep, zero) if keep != 0 else zero
+    store(out, p, _weighted(mix, p, kept))
+
+
+@kernel
+def combine(
+    ticket: np.ndarray,
+    tasks: int,
+    out: np.ndarray,
+    weights: np.ndarray,
+    vectors: np.ndarray,
+    keep: float,
+) -> None:
+    """Set ``out = keep * out + weights @ vectors``."""
+    mode = flush_subnormals()
+    task = claim(ticket)
+    while task < tasks:
+        for row in range(len(weights)):
+            mix = weights[row], _used(weights[row]), vectors
+            p, stop = _chunk(task, vectors)
+            while p + lanes(wide(weights)) <= stop:
+                _update(mix, out[row], keep, p, wide(weights))
+                p += lanes(wide(weights))
+            if p < stop:
+                _update(mix, out[row], keep, p, narrow(weights))
+        task = finish(ticket)
+    restore_subnormals(mode)
+
+
+@kernel
+def measure(
+    ticket: np.ndarray, tasks: int, partial: np.ndarray, weights: np.ndarray, vectors: np.ndarray
+) -> None:
+    """Write each chunk's share of the measures of ``weights @ vectors``."""
+    mode = flush_subnormals()
+    zero = narrow(weights)
+    task = claim(ticket)
+    while task < tasks:
+        start, stop = _chunk(task, vectors)
+        for row in range(len(weights)):
+            mix = weights[row], _used(weights[row]), vectors
+            sums = sizes = squares = zero
+            for p in range(start, stop, lanes(zero)):
+                value = _weighted(mix, p, zero)
+                sums, sizes = sums + value, sizes + magnitude(value)
+                squares = fma(value, value, squares)
+            partial[task, row, SUM] = total(sums)
+            partial[task, row, L1] = total(sizes)
+            partial[task, row, SQUARES] = total(squares)
+        task = finish(ticket)
+    restore_subnormals(mode)
+
+
+@kernel
+def dots(
+    ticket: np.ndarray, tasks: int, partial: np.ndarray, vectors: np.ndarray, vector: np.ndarray
+) -> None:
+    """Write each chunk's share of ``vectors @ vector``."""
+    mode = flush_subnormals()
+    task = claim(ticket)
+    while task < tasks:
+        for row in range(len(vectors)):
+            p, stop = _chunk(task, vectors)
+            sums, rest = wide(partial), narrow(partial)
+            while p + lanes(sums) <= stop:
+                sums = fma(load(vectors[row], p, sums), load(vector, p, sums), sums)
+                p += lanes(sums)
+            if p < stop:
+                rest = load(vectors[row], p, rest) * load(vector, p, rest)
+            partial[task, row] = total(sums) + total(rest)
+        task = finish(ticket)
+    restore_subnormals(mode)

@@ -1,0 +1,70 @@
+"""What every chain offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import checks
+from ..errors import ModelError
+
+
+class Chain(ABC):
+    """A continuous-time Markov chain whose states are in C order over `shape`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The number of states along each axis.
+    names : tuple of str
+        A name for each axis.
+    initial : int, tuple of int, ndarray or None
+        The start that `solve` uses by default.
+    labels, rewards : mapping of str to ndarray
+        Named boolean masks and named reward rates over the states.
+    """
+
+    shape: tuple[int, ...]
+    names: tuple[str, ...]
+    initial: Any = None
+    labels: Mapping[str, np.ndarray] = MappingProxyType({})
+    rewards: Mapping[str, np.ndarray] = MappingProxyType({})
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return math.prod(self.shape)
+
+    @abstractmethod
+    def to_scipy(self) -> sp.csr_array:
+        """Assemble the generator Q, whose entry ``[i, j]`` is the rate from state i to j."""
+
+
+def axis_index(axis: int | str, names: Sequence[str], what: str = "axis") -> int:
+    """Find an axis by its position or its name."""
+    if isinstance(axis, str):
+        return names.index(checks.one_of(what, axis, names))
+    return checks.whole(what, axis, -len(names), len(names) - 1) % len(names)
+
+
+def axis_names(names: Sequence[str | None], stem: str) -> tuple[str, ...]:
+    """Fill in the missing names as ``stem0``, ``stem1``, ..., and refuse repeats."""
+    filled = tuple(f"{stem}{axis}" if name is None else name for axis, name in enumerate(names))
+    for name in filled:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"the name {name!r} is not usable; give a non-empty string")
+        if filled.count(name) > 1:
+            raise ModelError(f"the name {name!r} is used twice; give each {stem} its own")
+    return filled
+
+
+def with_diagonal(rates: sp.sparray) -> sp.csr_array:
+    """Drop the self-loops of a rate matrix and give it the diagonal that makes rows sum to 0."""
+    jumps = sp.coo_array(rates)
+    keep = (jumps.row != jumps.col) & (jumps.data != 0)
+    jumps = sp.csr_array((jumps.data[keep], (jumps.row[keep], jumps.col[keep])), shape=jumps.shape)
+    return sp.csr_array(jumps - sp.diags_array(jumps.sum(axis=1), dtype=float))

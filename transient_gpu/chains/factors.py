@@ -1,0 +1,129 @@
+"""The per-axis matrices of an event. Those of queues are rules, so any capacity costs nothing."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import checks
+from ..errors import ModelError
+
+Jumps = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Factor(ABC):
+    """A square matrix with no negative entry."""
+
+    size: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix."""
+        return self.size, self.size
+
+    @property
+    @abstractmethod
+    def nnz(self) -> int:
+        """An upper bound on the number of entries that are not zero."""
+
+    @abstractmethod
+    def jumps(self, states: range) -> Jumps:
+        """Return the rows, columns and values of the entries in the rows `states`."""
+
+    def to_scipy(self) -> sp.csr_array:
+        """Assemble the matrix."""
+        rows, columns, values = self.jumps(range(self.size))
+        return sp.csr_array((values, (rows, columns)), shape=self.shape)
+
+
+class Explicit(Factor):
+    """A matrix given entry by entry."""
+
+    def __init__(self, name: str, matrix: Any) -> None:
+        if not sp.issparse(matrix):
+            matrix = checks.real_array(name, matrix)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ModelError(f"{name} has shape {matrix.shape}; give a square matrix")
+        self.matrix = sp.csr_array(matrix, copy=True)
+        self.matrix.data = checks.real_array(name, self.matrix.data)
+        self.matrix.sum_duplicates()
+        self.matrix.eliminate_zeros()
+        self.size = matrix.shape[0]
+        rows, columns, values = self.jumps(range(self.size))
+        for bad in np.flatnonzero(~(np.isfinite(values) & (values > 0)))[:1]:
+            raise ModelError(
+                f"{name} has {values[bad]} at [{rows[bad]}, {columns[bad]}]; give finite entries "
+                "of at least 0, and leave out the generator's diagonal, which is derived"
+            )
+
+    @property
+    def nnz(self) -> int:
+        return self.matrix.nnz
+
+    def jumps(self, states: range) -> Jumps:
+        bounds = self.matrix.indptr[states.start : states.stop + 1]
+        rows = np.repeat(np.arange(states.start, states.stop), np.diff(bounds))
+        span = slice(bounds[0], bounds[-1])
+        return rows, self.matrix.indices[span].astype(np.int64), self.matrix.data[span]
+
+
+@dataclass(frozen=True)
+class Arrival(Factor):
+    """A Toeplitz factor: k + 1 customers come with probability ``batch_sizes[k]``.
+
+    Those that do not fit are lost, so the overshoot lands on the last state.
+    """
+
+    size: int
+    batch_sizes: tuple[float, ...] = (1.0,)
+
+    @property
+    def nnz(self) -> int:
+        return self.size * int(np.count_nonzero(self.batch_sizes[: self.size]) + 1)
+
+    def jumps(self, states: range) -> Jumps:
+        exactly = np.array(self.batch_sizes)
+        at_least = np.cumsum(exactly[::-1])[::-1]
+        full = self.size - 1
+        sizes = np.flatnonzero(exactly[:full]) + 1
+        origins = np.arange(states.start, min(states.stop, full))
+        row, band = np.nonzero(origins[:, None] + sizes < full)
+        filling = origins[full - origins <= len(exactly)]
+        return (
+            np.concatenate([origins[row], filling]),
+            np.concatenate([origins[row] + sizes[band], np.full_like(filling, full)]),
+            np.concatenate([exactly[sizes[band] - 1], at_least[full - filling - 1]]),
+        )
+
+
+@dataclass(frozen=True)
+class Service(Factor):
+    """One customer leaves, at a rate that counts the busy servers."""
+
+    size: int
+    servers: int
+
+    @property
+    def nnz(self) -> int:
+        return self.size - 1
+
+    def jumps(self, states: range) -> Jumps:
+        rows = np.arange(max(states.start, 1), states.stop)
+        return rows, rows - 1, np.minimum(rows, min(self.servers, self.size)).astype(float)
+
+
+@dataclass(frozen=True)
+class Full(Factor):
+    """The condition that the queue is full."""
+
+    size: int
+
+    @property
+    def nnz(self) -> int:
+        return 1
+
+    def jumps(self, states: range) -> Jumps:
+        rows = np.arange(max(states.start, self.size - 1), states.stop)
+        return rows, rows, np.ones(len(rows))

@@ -1,0 +1,122 @@
+"""Chains whose generator is a lazy sum of Kronecker products."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import scipy.sparse as sp
+
+from .. import checks
+from ..errors import ModelError
+from ..resources import require_memory
+from .base import Chain, axis_names, with_diagonal
+from .factors import Explicit, Factor
+
+
+class Event:
+    """One kind of transition, which may change or depend on several axes at once.
+
+    The event adds `rate` times the Kronecker product of its matrices to the off-diagonal of the
+    generator. A diagonal matrix is a condition on its axis.
+
+    Parameters
+    ----------
+    rate : float
+        The rate, at least 0.
+    factors : mapping of int to matrix
+        For each axis involved, a square NumPy or SciPy matrix whose entry ``[i, j]`` weighs the
+        move from i to j. Axes left out are identities.
+    """
+
+    def __init__(self, rate: float, factors: Mapping[int, Any]) -> None:
+        self.rate = checks.nonnegative("the event's rate", rate)
+        if not isinstance(factors, Mapping):
+            raise ModelError(f"the event's factors are {factors!r:.80}; give {{axis: matrix}}")
+        self.factors: dict[int, Factor] = {
+            checks.whole("the event's axis", axis): (
+                matrix
+                if isinstance(matrix, Factor)
+                else Explicit(f"the matrix for axis {axis}", matrix)
+            )
+            for axis, matrix in factors.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"Event(rate={self.rate:g}, axes={sorted(self.factors)})"
+
+
+class KroneckerChain(Chain):
+    """A chain on a lattice, given by its events. Only the factors are stored.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The number of states along each axis.
+    events : iterable of Event
+        The transitions. The generator's diagonal is derived from them.
+    names : sequence of str, optional
+        A name for each axis, by default ``axis0``, ``axis1``, ...
+    """
+
+    #: Set by the network builders when the chain has no long cycle to oscillate around and no
+    #: hidden bottleneck. The solvers then skip the safeguards that such chains need.
+    regular = False
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        events: Iterable[Event],
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        sizes = shape if isinstance(shape, Iterable) else [shape]
+        self.shape = tuple(checks.whole(f"shape[{a}]", n, 1, 2**62) for a, n in enumerate(sizes))
+        if not self.shape:
+            raise ModelError("shape is (); give at least one axis")
+        self.names = axis_names([None] * len(self.shape) if names is None else names, "axis")
+        if len(self.names) != len(self.shape):
+            raise ModelError(f"names is {names!r}; give one for each of {len(self.shape)} axes")
+        self.events = tuple(events if isinstance(events, Iterable) else [events])
+        for number, event in enumerate(self.events):
+            self._check(f"events[{number}]", event)
+
+    def _check(self, name: str, event: Event) -> None:
+        if not isinstance(event, Event):
+            raise ModelError(f"{name} is {event!r:.80}; give an Event")
+        for axis, factor in event.factors.items():
+            checks.whole(f"an axis of {name}", axis, 0, len(self.shape) - 1)
+            if factor.size != self.shape[axis]:
+                raise ModelError(
+                    f"{name} has a matrix of shape {factor.shape} for axis {axis}; "
+                    f"give one of shape {(self.shape[axis],) * 2}"
+                )
+
+    @property
+    def nnz(self) -> int:
+        """An upper bound on the number of transitions."""
+        return sum(
+            math.prod(
+                event.factors[axis].nnz if axis in event.factors else size
+                for axis, size in enumerate(self.shape)
+            )
+            for event in self.events
+        )
+
+    def to_scipy(self) -> sp.csr_array:
+        require_memory(
+            64 * (self.nnz + self.size),
+            f"assembling the generator of {self.size:,} states",
+            "pass the chain itself to solve, which assembles nothing",
+        )
+        rates = sp.csr_array((self.size, self.size))
+        for event in self.events:
+            matrices = [
+                event.factors[axis].to_scipy() if axis in event.factors else sp.eye_array(size)
+                for axis, size in enumerate(self.shape)
+            ]
+            rates += event.rate * reduce(lambda a, b: sp.kron(a, b, format="csr"), matrices)
+        return with_diagonal(rates)
+
+    def __repr__(self) -> str:
+        return f"KroneckerChain(shape={self.shape}, {len(self.events)} events)"

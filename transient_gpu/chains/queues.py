@@ -1,0 +1,76 @@
+"""A single Markovian queue."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import checks
+from ..errors import ModelError
+from .base import Chain, axis_names
+from .factors import Arrival, Service
+from .kronecker import Event, KroneckerChain
+
+
+@dataclass(frozen=True)
+class Queue(Chain):
+    """A queue with Poisson arrivals, exponential service and finite room.
+
+    Parameters
+    ----------
+    arrival_rate : float
+        Customers per unit time, or batches if `batch_sizes` is given.
+    service_rate : float
+        The rate of one server.
+    capacity : int
+        The most customers present, counting those in service: ``capacity + 1`` states.
+    servers : int, default 1
+        The number of servers.
+    batch_sizes : sequence of float, optional
+        ``batch_sizes[k]`` is the probability of a batch of k + 1. Customers that do not fit
+        are lost.
+    name : str, optional
+        Picks the queue out in results.
+    """
+
+    arrival_rate: float
+    service_rate: float
+    _: KW_ONLY
+    capacity: int
+    servers: int = 1
+    batch_sizes: Sequence[float] | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        store = partial(object.__setattr__, self)
+        store("names", axis_names([self.name], "queue"))
+        owner = "" if self.name is None else f"queue {self.name!r}: "
+        store("arrival_rate", checks.nonnegative(f"{owner}arrival_rate", self.arrival_rate))
+        store("service_rate", checks.nonnegative(f"{owner}service_rate", self.service_rate))
+        store("capacity", checks.whole(f"{owner}capacity", self.capacity))
+        store("servers", checks.whole(f"{owner}servers", self.servers, least=1))
+        store("shape", (self.capacity + 1,))
+        if self.batch_sizes is not None:
+            sizes = checks.distribution(f"{owner}batch_sizes", self.batch_sizes)
+            if sizes.ndim != 1:
+                raise ModelError(f"{owner}batch_sizes has shape {sizes.shape}; give a flat list")
+            store("batch_sizes", tuple(np.trim_zeros(sizes, "b").tolist()))
+
+    @property
+    def largest_batch(self) -> int:
+        """The most customers that can arrive at once."""
+        return len(self.batch_sizes) if self.batch_sizes else 1
+
+    def arrivals(self, axis: int) -> Event:
+        """Return the event of outside arrivals, for this queue placed on `axis`."""
+        factor = Arrival(self.size, tuple(self.batch_sizes or (1.0,)))
+        return Event(self.arrival_rate, {axis: factor})
+
+    def departures(self, axis: int, share: float = 1.0) -> Event:
+        """Return the event that a `share` of the customers served on `axis` leave."""
+        return Event(share * self.service_rate, {axis: Service(self.size, self.servers)})
+
+    def to_scipy(self) -> sp.csr_array:
+        return KroneckerChain(self.shape, [self.arrivals(0), self.departures(0)]).to_scipy()

@@ -1,0 +1,28 @@
+"""The order in which Gauss-Seidel visits the lines of a level."""
+
+import numpy as np
+
+from ..layout import Layout
+from ..lines import LineMatrix
+
+_MOST_COLOURS = 8
+
+
+def colour_lines(layout: Layout, jumps: LineMatrix) -> np.ndarray:
+    """Give each line its turn, such that neighbours have different turns wherever possible.
+
+    Each axis gets a code, and a line's colour is the XOR of the codes of its odd coordinates.
+    That yields red-black for a cross-shaped stencil, and 2^d colours for a full one. The coarse
+    states go last.
+    """
+    sizes = [*(layout.shape[axis] for axis in layout.row_axes), layout.sides]
+    odd = [at % 2 for at in np.unravel_index(np.arange(layout.lines), sizes)]
+    parities = sum(bit << axis for axis, bit in enumerate(odd))
+    changes = np.unique(parities[jumps.out] ^ parities[jumps.src])  # type: ignore[index]
+    colours, change_codes = np.zeros(layout.lines, int), np.zeros_like(changes)
+    for axis, bit in enumerate(odd):
+        settled_here = change_codes[changes >> axis == 1]
+        code = 1 + np.bincount(settled_here, minlength=_MOST_COLOURS)[1:].argmin()
+        change_codes ^= code * (changes >> axis & 1)
+        colours ^= code * bit
+    return colours.max() - colours

@@ -1,0 +1,110 @@
+"""The V-cycle, written once as a program that either back end runs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...backends.program import Program, Stage
+from ..assembler import Assembler, Buffer
+from ..layout import Layout
+from ..lines import LineMatrix
+from .colouring import colour_lines
+from .hierarchy import Hierarchy, Level, Link
+
+#: The arena's slots that hold the right-hand side and the result.
+RHS, RESULT = 0, 1
+
+
+class CycleBuilder:
+    """Lays out an arena, and the program that approximates a shifted solve in it.
+
+    Parameters
+    ----------
+    hierarchy : Hierarchy
+        The levels.
+    finest : Layout
+        The layout of the arena's `RHS` and `RESULT`.
+    planes : int
+        The number of planes in each slot of the arena.
+    sweeps : int
+        Gauss-Seidel sweeps on the way up. There is one on the way down.
+    coloured : bool
+        If false, the sweeps are Jacobi's.
+    """
+
+    def __init__(
+        self, hierarchy: Hierarchy, finest: Layout, planes: int, sweeps: int, coloured: bool = True
+    ) -> None:
+        self._hierarchy, self._sweeps, self._coloured = hierarchy, sweeps, coloured
+        self._length, self._planes = finest.size, planes
+        self._filled: list[int] = []
+        self._assembler = Assembler()
+        passes = self._visit(0, self._allocate(finest), self._allocate(finest))
+        self.program: Program = self._assembler.program([stages for stages in passes if stages])
+        self.arena_shape = len(self._filled), planes, finest.size
+
+    def _allocate(self, layout: Layout) -> Buffer:
+        roomy = (s for s, used in enumerate(self._filled) if used + layout.size <= self._length)
+        slot = next(roomy, len(self._filled))
+        if slot == len(self._filled):
+            self._filled.append(0)
+        address = slot * self._planes * self._length + self._filled[slot]
+        self._filled[slot] += layout.size
+        return Buffer(address, layout)
+
+    def _visit(self, depth: int, rhs: Buffer, x: Buffer) -> list[list[Stage]]:
+        """Return the passes that approximate `x`, from zero, on a level and those below it."""
+        if depth == len(self._hierarchy.levels):
+            return [[self._assembler.solve(x, rhs)]]
+        level = self._hierarchy.levels[depth]
+        layout, jumps, sums = level.layout, level.jumps, self._assembler.sums
+        turn = colour_lines(layout, jumps) * self._coloured
+        colours = [np.flatnonzero(turn == colour) for colour in range(turn.max() + 1)]
+        fresh = jumps.where(turn[jumps.src] < turn[jumps.out])
+        stale = jumps.where(turn[jumps.src] >= turn[jumps.out])
+        identity = LineMatrix.identity(layout)
+
+        # Lines of one colour that read each other cannot be updated in place.
+        in_place = not (self._sweeps and (turn[stale.src] == turn[stale.out]).any())
+        buffers = [x] if in_place else [x, self._allocate(layout)]
+        sweeps_into = [
+            sums(new, [(identity, rhs), (fresh, new), (stale, old)], colours, level.exits)
+            for new, old in zip(buffers[: self._sweeps], buffers[::-1], strict=False)
+        ]
+        up = [stage for k in range(self._sweeps)[::-1] for stage in sweeps_into[k % len(buffers)]]
+        start = buffers[self._sweeps % len(buffers)]
+        down = sums(start, [(identity, rhs), (fresh, start)], colours, level.exits)
+        if level.link is None:
+            return [down + up]
+        # After a sweep from zero, the residual is just the flow that the sweep left out.
+        restrict, below, prolong = self._correct(depth, level, level.link, stale, start)
+        return [down + restrict, *below, prolong + up]
+
+    def _correct(
+        self, depth: int, level: Level, link: Link, stale: LineMatrix, x: Buffer
+    ) -> tuple[list[Stage], list[list[Stage]], list[Stage]]:
+        """Return the stages that restrict, the passes below, and the stages that prolong."""
+        assembler, levels, coarsest = (
+            self._assembler,
+            self._hierarchy.levels,
+            self._hierarchy.coarsest,
+        )
+        coarse = levels[depth + 1].layout if depth + 1 < len(levels) else coarsest[0]  # type: ignore[index]
+        coarse_rhs, coarse_x = self._allocate(coarse), self._allocate(coarse)
+        target, source = (replace(buffer, place=link.place) for buffer in (coarse_rhs, coarse_x))
+        residual = [((link.restriction @ stale).merged(), x)]
+        if link.staging.shape == coarse.shape:
+            restrict, prolong = assembler.sums(target, residual, [np.arange(coarse.lines)]), []
+        else:
+            staging = replace(self._allocate(link.staging), place=link.place)
+            (gather,) = assembler.sums(staging, residual, [np.arange(link.staging.lines)])
+            restrict = [assembler.trim(staging, link.slots, gather)]
+            restrict.append(assembler.move(target, coarse.slots, staging, link.slots))
+            prolong, source = [assembler.move(staging, link.slots, source, coarse.slots)], staging
+        # Lines that the next sweep overwrites unread need no correction.
+        read = np.zeros(level.layout.lines, bool)
+        read[stale.src] = True
+        parts = [(LineMatrix.identity(level.layout), x), (link.prolongation, source)]
+        parts = [(matrix.where(read[matrix.out]), buffer) for matrix, buffer in parts]
+        prolong += assembler.sums(x, parts, [np.flatnonzero(read)])
+        return restrict, self._visit(depth + 1, coarse_rhs, coarse_x), prolong

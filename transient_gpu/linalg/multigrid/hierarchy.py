@@ -1,0 +1,132 @@
+"""The levels of a multigrid hierarchy, built on the host."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..layout import Layout, flat_index
+from ..lines import LineMatrix
+from ..operator import Operator
+from .stencil import Grid, Placed, Stencil
+from .transfers import SIDES, Rule, Transfer, halve
+
+_COARSEST = 128  # States solved by a dense inverse.
+_SIMILAR_SPEED = 3  # A point smoother smooths only along axes about as fast as the fastest.
+_AXES_PER_LEVEL = 3  # The transfers of k axes at once have 3^k entries.
+_VALUES_PER_STATE = 64  # Stencils larger than this, and than _FREE_VALUES, are not coarsened.
+_FREE_VALUES = 1 << 25
+
+
+@dataclass(frozen=True)
+class Link:
+    """The transfers from a level to the next.
+
+    They go through a `staging` vector that has the coarse rows but still the fine columns, so
+    that they too run at unit stride. Coarse column c is at ``slots[c]`` of a staging row, and
+    coarse row r stands on fine row ``place[r]``.
+    """
+
+    restriction: LineMatrix
+    prolongation: LineMatrix
+    staging: Layout
+    slots: np.ndarray
+    place: np.ndarray
+
+
+@dataclass(frozen=True)
+class Level:
+    """A chain's off-diagonal rates and exit rates, and its link to a coarser one."""
+
+    layout: Layout
+    jumps: LineMatrix
+    exits: LineMatrix
+    link: Link | None = None
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The smoothed `levels`, and the layout and dense rates of the `coarsest`, if it is reached."""
+
+    levels: list[Level]
+    coarsest: tuple[Layout, np.ndarray] | None
+
+
+def single_level(operator: Operator) -> Hierarchy:
+    """Return the hierarchy that only smooths."""
+    return Hierarchy([Level(operator.layout, operator.jumps, operator.exits)], None)
+
+
+def build_hierarchy(operator: Operator, rule: type[Rule]) -> Hierarchy:
+    """Coarsen the fastest axes, over and over, until few states are left."""
+    generator, layout = operator.generator, operator.layout
+    budget = max(_FREE_VALUES, _VALUES_PER_STATE * operator.size)
+    if (
+        generator.banded_values() > budget
+        or (stencil := Stencil.of(generator)).stored_values > budget
+    ):
+        return single_level(operator)
+    lump = sum(size > 1 for size in layout.shape) > _AXES_PER_LEVEL
+    levels: list[Level] = []
+    while math.prod(stencil.shape) > _COARSEST:
+        jumps = stencil.jumps(layout) if levels else operator.jumps
+        exits = jumps.outflow().merged() if levels else operator.exits
+        axes = _fastest_axes(stencil)
+        if not axes:  # Nothing moves any more, so smoothing is exact.
+            return Hierarchy([*levels, Level(layout, jumps, exits)], None)
+        transfers = []
+        for axis in sorted(axes, key=lambda axis: axis in layout.column_axes):
+            stencil, transfer = halve(stencil, rule(stencil, axis), lump)
+            transfers.append(transfer)
+        stencil = stencil.nonnegative()
+        coarse = Layout(stencil.shape, layout.column_axes)
+        levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse)))
+        layout = coarse
+    return Hierarchy(levels, (layout, stencil.dense()))
+
+
+def _fastest_axes(stencil: Stencil) -> list[int]:
+    speeds = stencil.speeds()
+    fastest = np.argsort(-speeds, kind="stable")[:_AXES_PER_LEVEL].tolist()
+    return [axis for axis in fastest if _SIMILAR_SPEED * speeds[axis] > speeds.max()]
+
+
+def _link(transfers: list[Transfer], fine: Layout, coarse: Layout) -> Link:
+    shape = fine.shape
+    anchors = [np.arange(size) for size in shape]  # The fine state that each state stands on.
+
+    def placed(grid: Grid) -> Placed:
+        staged = [anchors[a][at] if a in fine.column_axes else at for a, at in enumerate(grid)]
+        return staged, tuple(map(len, anchors))
+
+    restriction = prolongation = None
+    for transfer in transfers:
+        axis, classes = transfer.axis, transfer.classes
+        sides = []
+        for side in SIDES:
+            grid, neighbours = classes.everywhere, classes.everywhere
+            at = transfer.centres + side
+            grid[axis] = np.flatnonzero((at >= 0) & (at < len(anchors[axis])))
+            neighbours[axis] = at[grid[axis]]
+            sides.append((side, grid, placed(neighbours)))
+        anchors[axis] = anchors[axis].take(transfer.centres, mode="clip")
+        down, up = [], []
+        for side, grid, wide in sides:
+            narrow = placed(grid)
+            down.append(classes.lowered(transfer.restriction[side], grid, fine, narrow, wide))
+            up.append(classes.lowered(transfer.prolongation[side], grid, fine, wide, narrow))
+        gather, spread = LineMatrix.total(down), LineMatrix.total(up)
+        restriction = gather if restriction is None else gather @ restriction
+        prolongation = spread if prolongation is None else prolongation @ spread
+    assert restriction is not None and prolongation is not None
+    staged = [size if a in fine.column_axes else coarse.shape[a] for a, size in enumerate(shape)]
+    columns = flat_index(fine.column_axes, anchors, shape)
+    grid_shape = [coarse.shape[axis] for axis in fine.column_axes]
+    order = [fine.column_axes.index(axis) for axis in coarse.column_axes]
+    return Link(
+        restriction,
+        prolongation,
+        Layout(staged, fine.column_axes),
+        fine.slots[columns.reshape(grid_shape).transpose(order).ravel()],
+        flat_index(fine.row_axes, anchors, shape),
+    )

@@ -1,0 +1,225 @@
+"""A level's rates, stored once for each distinct neighbourhood rather than for each state."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..layout import Layout, flat_index
+from ..lines import LineMatrix, distinct, distinct_rows, scramble
+from ..terms import Entries, KroneckerSum
+
+#: A jump's displacement along each axis.
+Offset = tuple[int, ...]
+#: Some coordinates on each axis, standing for the grid that they span.
+Grid = Sequence[np.ndarray]
+
+_SAMPLES = 512
+
+
+def moved(grid: Grid, offset: Iterable[int]) -> list[np.ndarray]:
+    """Displace `grid` by `offset`."""
+    return [at + step if step else at for at, step in zip(grid, offset, strict=True)]
+
+
+@dataclass(frozen=True)
+class Classes:
+    """For each axis, the class of each coordinate. A *field* has a value per tuple of classes.
+
+    A queue has a class for each number of busy servers and a few for its ends, however long it
+    is. So the hierarchy of a huge network is worked out on a miniature of it.
+    """
+
+    of: list[np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the lattice."""
+        return tuple(map(len, self.of))
+
+    @property
+    def everywhere(self) -> list[np.ndarray]:
+        """The grid of all states."""
+        return [np.arange(size) for size in self.shape]
+
+    def sample(self, field: np.ndarray, grid: Grid) -> np.ndarray:
+        """Return `field` on `grid`. Points outside the lattice take the nearest value."""
+        for axis, at in enumerate(grid):
+            if field.shape[axis] > 1 or len(at) > 1:
+                field = field.take(self.of[axis].take(at, mode="clip"), axis)
+        return field
+
+    def refined(self, centres: Grid, steps: Sequence[Iterable[int]]) -> tuple["Classes", Grid]:
+        """Classify `centres` by the classes found at the given `steps` from them.
+
+        Also returns one centre of each new class.
+        """
+        classes, examples = [], []
+        for old, at, near in zip(self.of, centres, steps, strict=True):
+            bordered = np.concatenate([[-1], old, [-1]])
+            seen = bordered.take(np.add.outer(at + 1, list(near)), mode="clip") + 2
+            first, new = distinct(seen.view(np.uint64) @ scramble(np.arange(seen.shape[1]), 1))
+            classes.append(new)
+            examples.append(at[first])
+        return Classes(classes), examples
+
+    def lowered(
+        self, field: np.ndarray, grid: Grid, layout: Layout, out: "Placed", src: "Placed"
+    ) -> LineMatrix:
+        """Return the matrix that has `field`, taken on `grid`, from `src` to `out`."""
+        rows, columns = layout.row_axes, layout.column_axes
+        classes = [of[at] for of, at in zip(self.of, grid, strict=True)]
+        values = field.transpose(rows + columns).reshape(
+            math.prod(field.shape[a] for a in rows), -1
+        )
+        # Rows that differ only by a factor share their tables.
+        scale = abs(values).max(axis=1)
+        values = values / np.where(scale, scale, 1)[:, None]
+        first, kind = distinct_rows(values, np.float32)
+        row_class = flat_index(rows, classes, field.shape)
+        values = values[first].take(flat_index(columns, classes, field.shape), 1)
+        return LineMatrix.outer(
+            layout,
+            Entries(flat_index(rows, *out), flat_index(rows, *src), scale[row_class]),
+            Entries(*(flat_index(columns, side[0], layout.shape) for side in (out, src)), values),
+            kind[row_class],
+        )
+
+
+#: A grid, and the shape of the lattice whose rows it is numbered in.
+Placed = tuple[Grid, Sequence[int]]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The rate of each jump, as a field over the states that it leaves."""
+
+    classes: Classes
+    rates: Mapping[Offset, np.ndarray]
+
+    @staticmethod
+    def of(generator: KroneckerSum) -> "Stencil":
+        """Describe `generator`. Each field is multiplied out only while it is in use."""
+        classes, examples = [], []
+        for axis, size in enumerate(generator.shape):
+            signature = np.zeros(size, np.uint64)
+            signature[0], signature[-1] = 1, 2
+            for number, term in enumerate(generator.terms):
+                if axis in term:
+                    out, src, value = term[axis]
+                    salt = (out - src) * len(generator.terms) + number
+                    np.add.at(signature, src, scramble(value, salt))
+            first, of = distinct(signature)
+            classes.append(of)
+            examples.append(first)
+        return Stencil(Classes(classes), _LazyRates(generator, classes, examples))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the lattice."""
+        return self.classes.shape
+
+    @property
+    def stored_values(self) -> int:
+        """How many values all the fields hold together."""
+        return len(self.rates) * math.prod(int(of.max()) + 1 for of in self.classes.of)
+
+    def steps(self) -> list[set[int]]:
+        """Return the displacements that occur along each axis, 0 among them."""
+        return [{0, *(offset[axis] for offset in self.rates)} for axis in range(len(self.shape))]
+
+    def speeds(self) -> np.ndarray:
+        """Return the typical rate of moving along each axis.
+
+        The median ignores a fast face, such as that where a queue overflows.
+        """
+        per_axis = max(round(_SAMPLES ** (1 / len(self.shape))), 2)
+        grid = [np.unique((2 * np.arange(per_axis) + 1) * n // (2 * per_axis)) for n in self.shape]
+        rates = np.zeros((len(self.shape), math.prod(map(len, grid))))
+        sampled_nothing = np.zeros(len(self.shape))
+        for offset, field in self.rates.items():
+            axes = np.flatnonzero(offset)
+            rates[axes] += self.classes.sample(field, grid).ravel()
+            sampled_nothing[axes] += field.mean()
+        medians = np.median(rates, axis=1)
+        return medians if medians.any() else sampled_nothing
+
+    def nonnegative(self) -> "Stencil":
+        """Cancel each negative rate by adding as much to the jump and to its reverse."""
+        negative = [offset for offset, field in self.rates.items() if field.min() < 0]
+        if not negative:
+            return self
+        steps = [near | {-step for step in near} for near in self.steps()]
+        classes, grid = self.classes.refined(self.classes.everywhere, steps)
+        rates = {offset: self.classes.sample(field, grid) for offset, field in self.rates.items()}
+        for offset in negative:
+            reverse = tuple(-step for step in offset)
+            needed = self.classes.sample(np.maximum(-self.rates[offset], 0), moved(grid, reverse))
+            for axis in np.flatnonzero(offset):
+                origin = grid[axis] - offset[axis]
+                np.moveaxis(needed, axis, 0)[(origin < 0) | (origin >= self.shape[axis])] = 0
+            own = self.classes.sample(self.rates[reverse], grid) if reverse in self.rates else 0
+            rates[reverse] = np.maximum(own + needed, 0)
+            if reverse not in negative:
+                rates[offset] = np.maximum(rates[offset], 0)
+        return Stencil(classes, {offset: field for offset, field in rates.items() if field.any()})
+
+    def jumps(self, layout: Layout) -> LineMatrix:
+        """Return the rates as a matrix on vectors in `layout`."""
+        parts = [LineMatrix.identity(layout).where(slice(0))]
+        for offset, field in self.rates.items():
+            src = self._origins(offset)
+            ends = (moved(src, offset), self.shape), (src, self.shape)
+            parts.append(self.classes.lowered(field, src, layout, *ends))
+        return LineMatrix.total(parts)
+
+    def dense(self) -> np.ndarray:
+        """Return the matrix whose entry ``[j, i]`` is the rate from state i to j."""
+        axes = range(len(self.shape))
+        matrix = np.zeros((math.prod(self.shape),) * 2)
+        for offset, field in self.rates.items():
+            src = self._origins(offset)
+            ends = (
+                flat_index(axes, moved(src, offset), self.shape),
+                flat_index(axes, src, self.shape),
+            )
+            matrix[ends] = self.classes.sample(field, src).ravel()
+        return matrix
+
+    def _origins(self, offset: Offset) -> list[np.ndarray]:
+        spans = zip(offset, self.shape, strict=True)
+        return [np.arange(max(-step, 0), size - max(step, 0)) for step, size in spans]
+
+
+class _LazyRates(Mapping[Offset, np.ndarray]):
+    """The fields of a Kronecker sum, each a sum of outer products of the factors' bands."""
+
+    def __init__(self, generator: KroneckerSum, classes: Grid, examples: Grid) -> None:
+        self.products: dict[Offset, list[list[np.ndarray]]] = {}
+        for term in generator.terms:
+            bands: list[Iterable[tuple[int, np.ndarray]]] = []
+            for axis, (of, example) in enumerate(zip(classes, examples, strict=True)):
+                if axis not in term:
+                    bands.append([(0, np.ones(len(example)))])
+                    continue
+                out, src, value = term[axis].where(example[of[term[axis].src]] == term[axis].src)
+                steps, band = np.unique(out - src, return_inverse=True)
+                values = np.zeros((len(steps), len(example)))
+                values[band, of[src]] = value
+                bands.append(list(zip(steps.tolist(), values, strict=True)))
+            for choice in itertools.product(*bands):
+                offset, vectors = zip(*choice, strict=True)
+                if any(offset):
+                    self.products.setdefault(offset, []).append(list(vectors))
+
+    def __getitem__(self, offset: Offset) -> np.ndarray:
+        return reduce(np.add, (reduce(np.multiply.outer, v) for v in self.products[offset]))
+
+    def __iter__(self) -> Iterator[Offset]:
+        return iter(self.products)
+
+    def __len__(self) -> int:
+        return len(self.products)

@@ -1,0 +1,59 @@
+"""What a solver of shifted systems is asked, and what it answers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array
+from .operator import Operator
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a batch of systems counts as solved.
+
+    The caller goes on to form ``weights @ x`` over the planes of the solutions, and wants each
+    row of that within `tol` in the L1 norm. Errors that cancel in the sums do not matter.
+    """
+
+    weights: np.ndarray
+    tol: float
+
+
+class Outcome(NamedTuple):
+    """The iterations taken, the error left in the goal's sums, and whether the goal was met."""
+
+    iterations: int
+    error: float
+    converged: bool
+
+
+class ShiftedSolver(ABC):
+    """Solves batches of systems ``(shifts[k] I - G) x[k] = rhs`` for one operator."""
+
+    @abstractmethod
+    def solve(
+        self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool = False
+    ) -> Outcome:
+        """Write the solutions to `x`, which holds a first guess if `guessed`.
+
+        `rhs` is one real plane shared by the systems, or has as many planes as `x`. Without a
+        `goal`, only the solver's own tolerance applies.
+        """
+
+
+class LinearSolver(ABC):
+    """The settings of a solver, as users give them to a method."""
+
+    #: The relative residual, in the 2-norm, that each system must reach besides any goal.
+    tol: float | None = None
+
+    @abstractmethod
+    def vectors_per_plane(self) -> float:
+        """Return the workspace needed, in double-precision vectors per plane of solutions."""
+
+    @abstractmethod
+    def bind(self, operator: Operator, planes: int) -> ShiftedSolver:
+        """Prepare to solve batches of up to `planes` planes."""

@@ -1,0 +1,92 @@
+"""How much memory and how many threads this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+# The limit, the usage, and the key in memory.stat of file cache that the kernel can take back.
+_CGROUP_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+# Below this, reading the limits would cost more than the solve.
+_NEGLIGIBLE_BYTES = 1 << 24
+
+
+def available_memory() -> int:
+    """Return the bytes that can still be allocated, under cgroup and address-space limits."""
+    limits = [psutil.virtual_memory().available, *_cgroup_headroom()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        address_space, _ = process.rlimit(psutil.RLIMIT_AS)
+        if address_space != psutil.RLIM_INFINITY:
+            limits.append(address_space - process.memory_info().vms)
+    return max(min(limits), 0)
+
+
+def require_memory(needed: float, what: str, remedy: str, available: float | None = None) -> None:
+    """Raise `MemoryError` unless `needed` bytes fit in `available`, by default the host's."""
+    if available is None:
+        available = math.inf if needed < _NEGLIGIBLE_BYTES else available_memory()
+    if needed > available:
+        raise MemoryError(
+            f"{what} needs about {format_bytes(needed)} of memory, but only "
+            f"{format_bytes(available)} is available; {remedy}"
+        )
+
+
+def format_bytes(count: float) -> str:
+    """Write a size in binary units, such as ``1.5 GiB``."""
+    units = ["bytes", "KiB", "MiB", "GiB", "TiB", "PiB"]
+    power = min(int(math.log2(max(count, 1))) // 10, len(units) - 1)
+    return f"{min(count, 1e300) / 1024**power:.4g} {units[power]}"
+
+
+def thread_count() -> int:
+    """Return the threads to compute with: the CPUs allowed, or fewer if the environment says so."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = min([allowed or 1, *_cgroup_cpus()])
+    for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        value = os.environ.get(variable, "")
+        if value.isdecimal() and int(value) > 0:
+            return min(count, int(value))
+    return count
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """Yield this process's cgroup and its ancestors, since a limit on any of them binds."""
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            yield from (_CGROUP_ROOT / controllers / folder for folder in (own, *own.parents))
+
+
+def _cgroup_headroom() -> Iterator[int]:
+    for folder in _cgroup_folders("memory"):
+        for limit_file, usage_file, cache_key in _CGROUP_FILES:
+            limit = _read(folder / limit_file)
+            if limit.isdecimal() and int(limit) < 1 << 60:
+                stats = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
+                used = int(_read(folder / usage_file) or 0) - int(stats.get(cache_key, 0))
+                yield int(limit) - used
+
+
+def _cgroup_cpus() -> Iterator[int]:
+    for folder in _cgroup_folders("cpu"):
+        files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        words = " ".join(_read(folder / name) for name in files).split()
+        if len(words) == 2 and words[0].isdecimal():
+            yield math.ceil(int(words[0]) / int(words[1]))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
