@@ -19,13 +19,6 @@ Array = Any
 SUM, L1, SQUARES = range(3)
 
 
-def split_complex(values: np.ndarray) -> np.ndarray:
-    """Put the real and imaginary parts of each ``values[k]`` on consecutive planes."""
-    if not np.iscomplexobj(values):
-        return values
-    return np.stack([values.real, values.imag], axis=1).reshape(-1, *values.shape[1:])
-
-
 class Product(ABC):
     """Multiplies by one transposed generator G, in double precision."""
 

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..backends import Array
-from ..backends.base import Cycle, split_complex
+from ..backends.base import Cycle
 from .anderson import DEPTH, Anderson
 from .monitor import Monitor
 from .operator import Operator
@@ -118,7 +118,7 @@ class CycleIteration(ShiftedSolver, ABC):
             elif len(rhs) == len(x):
                 backend.copy(residual, rhs)
             else:
-                backend.combine(residual, split_complex(np.ones_like(shifts))[:, None], rhs)
+                backend.combine(residual, np.ones_like(shifts).view(float)[:, None], rhs)
             self.cycle()
             accelerating = anderson is not None and self.slow
             if accelerating:
@@ -131,7 +131,7 @@ class CycleIteration(ShiftedSolver, ABC):
             if iteration and monitor.solved_already:
                 return Outcome(iteration, monitor.error, True)
             step = anderson.step(spare) if accelerating else correction
-            backend.copy(x, step, keep=float(iteration or guessed) and 1.0)
+            backend.copy(x, step, keep=1 if iteration or guessed else 0)
             if monitor.solved or (self.accelerate and monitor.stalled):
                 return Outcome(iteration + 1, monitor.error, monitor.solved)
             self.slow |= (

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.base import L1, SQUARES, split_complex
+from ..backends.base import L1, SQUARES
 from .solver import Goal
 
 _EPSILON = float(np.finfo(float).eps)
@@ -37,14 +37,11 @@ class Monitor:
     ) -> None:
         """Begin a solve, for a right-hand side whose L1 norm is about 1 or less."""
         self.goal, self.tol, self.trusted, self.systems = goal, tol, trusted, len(shifts)
-        planes = np.eye(len(split_complex(shifts)))
+        planes = np.eye(len(shifts.view(float)))
         sums = goal.weights if goal else planes[:0]
         self.sums, self.on_corrections = len(sums), np.vstack([sums, planes])
         # An error in a mode too slow for the cycle to see still leaves shift * error as residual.
-        if shifts.dtype.kind == "c":
-            slow = split_complex(((sums[:, ::2] + 1j * sums[:, 1::2]) / shifts.conj()).T).T
-        else:
-            slow = sums / shifts
+        slow = (np.ascontiguousarray(sums).view(shifts.dtype) / shifts.conj()).view(float)
         self.on_residuals = np.vstack(
             [slow[: 0 if trusted else None], planes[: None if tol else 0]]
         )

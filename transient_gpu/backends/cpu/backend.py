@@ -1,6 +1,5 @@
 """The back-end interface on the CPU."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,30 +10,17 @@ from ..base import Backend, Cycle, Product
 from ..program import Program
 from . import stencils
 from . import vectors as kernels
+from .loading import aligned_zeros, load
 from .schedule import schedule
 from .team import WORTH_SHARING, share
 
-_CACHE_LINE = 64
 _WORK_PER_TASK = 100_000
 _NO_PLANES = np.zeros((0, 0))
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def _entries(program: Program, dtype: DTypeLike) -> stencils.Entries:
-    tables = _aligned_zeros(program.tables.shape, dtype)
-    tables[:] = program.tables
-    return program.source, program.table, program.weight.astype(dtype), tables
-
-
 class _CpuProduct(Product):
     def __init__(self, program: Program, compensated: bool, threads: int) -> None:
-        self.ops, self.entries = program.ops, _entries(program, np.float64)
+        self.ops, self.entries = load(program, np.float64)
         self.compensated = compensated or None
         self.work = program.work(program.passes[0][0])
         count = min(self.work // _WORK_PER_TASK + 1, len(self.ops))
@@ -62,7 +48,7 @@ class _CpuProduct(Product):
 class _CpuCycle(Cycle):
     def __init__(self, program: Program, arena: np.ndarray, threads: int) -> None:
         self.program, self.arena = program, arena
-        self.entries = _entries(program, arena.dtype)
+        self.ops, self.entries = load(program, arena.dtype)
         work = sum(program.work(stage) for stages in program.passes for stage in stages)
         self.threads = threads if work * arena.shape[1] > WORTH_SHARING else 1
         self.schedules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -74,7 +60,7 @@ class _CpuCycle(Cycle):
         length = self.arena.shape[2]
         stride, imag = (2 * length, length) if shifts.dtype.kind == "c" else (length, None)
         self.arguments = (
-            *(len(tasks), tasks, order, self.program.ops, self.entries, self.program.index),
+            *(len(tasks), tasks, order, self.ops, self.entries, self.program.index),
             *(self.arena.reshape(-1), stride, shifts.copy(), inverses, imag),
         )
 
@@ -94,7 +80,7 @@ class CpuBackend(Backend):
         return available_memory()
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
-        return _aligned_zeros(shape, dtype)
+        return aligned_zeros(shape, dtype)
 
     def clear(self, array: np.ndarray) -> None:
         array.fill(0)

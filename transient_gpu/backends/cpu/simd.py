@@ -66,8 +66,14 @@ def _zero(array: Any, lanes: int) -> Any:
 
 
 @intrinsic
+def widest(_: Any, array: Any) -> Any:
+    """Return two wide packs of zeros in one, for loops that need no other registers."""
+    return _zero(array, 2 * _WIDE_BITS // array.dtype.bitwidth)
+
+
+@intrinsic
 def wide(_: Any, array: Any) -> Any:
-    """Return the widest pack of zeros of `array`'s type."""
+    """Return a wide pack of zeros of `array`'s type."""
     return _zero(array, _WIDE_BITS // array.dtype.bitwidth)
 
 
@@ -191,3 +197,14 @@ def restore_subnormals(_: Any, mode: Any) -> Any:
         _control_register(builder, "ldmxcsr", args[0])
 
     return types.void(types.int32), emit
+
+
+@intrinsic
+def following(_: Any, count: Any) -> Any:
+    """Return ``count + 1`` without LLVM knowing, so that it does not unroll a short loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.asm(kind, "", "=r,0", [builder.add(args[0], args[0].type(1))], False)
+
+    return count(count), emit

@@ -2,9 +2,12 @@
 
 `imag` is the distance from a system's real plane to its imaginary one. It is None for real
 systems, and Numba then compiles the imaginary half away.
+
+Away from the ends of a line most tables are constant. There an entry is one multiply-add by a
+scalar, and the tables are read only at the ends.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from .simd import (
     flush_subnormals,
     fma,
+    following,
     lanes,
     load,
     narrow,
@@ -20,88 +24,114 @@ from .simd import (
     splat,
     store,
     wide,
+    widest,
 )
 from .team import claim, finish, wait
 
 # The columns of a cycle's task: a system, a span of the op order, and the tasks to wait for.
 SYSTEM, BEGIN, END, AFTER = range(4)
+# Two more columns of an op: the positions over which all its tables are constant.
+PLAIN_START, PLAIN_STOP = LAST + 1, LAST + 2
 
 Floats = np.ndarray
-#: A program's source, table, weight and tables.
-Entries = tuple[np.ndarray, np.ndarray, Floats, Floats]
+
+
+class Entries(NamedTuple):
+    """A program's entries. `plain` is the weight times the table's constant value."""
+
+    source: np.ndarray
+    table: np.ndarray
+    weight: Floats
+    plain: Floats
+    tables: Floats
 
 
 @inline
-def _span(first: int, last: int) -> range:
-    """Count in unsigned integers, which spares each array access a test for negative indices."""
-    return range(np.uint64(first), np.uint64(last))
+def _links(op: np.ndarray) -> Any:
+    """Unsigned indices spare each array access a test for negative ones."""
+    return np.uint64(op[FIRST]), np.uint64(op[SPLIT]), np.uint64(op[LAST])
 
 
 @inline
 def _rate(entries: Entries, entry: int, p: int, zero: Any) -> Any:
-    _, table, weight, tables = entries
-    return load(tables, table[entry] + p, zero) * splat(weight[entry], zero)
+    return load(entries.tables, entries.table[entry] + p, zero) * splat(entries.weight[entry], zero)
 
 
 @inline
 def _inflow(
-    entries: Entries, op: np.ndarray, x: Floats, base: int, imag: int | None, p: int, zero: Any
+    entries: Entries, links: Any, x: Floats, base: int, imag: Any, p: int, zero: Any, plain: Any
 ) -> Any:
     re = im = zero
-    for entry in _span(op[FIRST], op[SPLIT]):
-        rate, at = _rate(entries, entry, p, zero), base + entries[0][entry] + p
+    entry = links[0]
+    while entry < links[1]:
+        at = base + p + entries.source[entry]
+        rate = _rate(entries, entry, p, zero) if plain is None else splat(entries.plain[entry], zero)
         re = fma(rate, load(x, at, zero), re)
         if imag is not None:
             im = fma(rate, load(x, at + imag, zero), im)
+        entry = following(entry)
     return re, im
 
 
 @inline
-def _exit_rate(entries: Entries, op: np.ndarray, p: int, start: Any) -> Any:
-    _, table, weight, tables = entries
-    for entry in _span(op[SPLIT], op[LAST]):
-        start = fma(load(tables, table[entry] + p, start), splat(weight[entry], start), start)
-    return start
+def _exit_rate(entries: Entries, links: Any, p: int, rate: Any) -> Any:
+    entry = links[1]
+    while entry < links[2]:
+        weight = splat(entries.weight[entry], rate)
+        rate = fma(load(entries.tables, entries.table[entry] + p, rate), weight, rate)
+        entry = following(entry)
+    return rate
 
 
 @inline
-def _net_flow(entries: Entries, op: np.ndarray, x: Floats, base: int, p: int, zero: Any) -> Any:
+def _plain_exit_rate(entries: Entries, links: Any) -> float:
+    rate, entry = entries.plain.dtype.type(0), links[1]
+    while entry < links[2]:
+        rate += entries.plain[entry]
+        entry = following(entry)
+    return rate
+
+
+@inline
+def _net_flow(entries: Entries, links: Any, x: Floats, base: int, p: int, zero: Any) -> Any:
     """Sum the flows in and out, keeping each addition's rounding error (Knuth's two-sum)."""
     flows = lost = zero
-    for entry in _span(op[FIRST], op[LAST]):
-        flow = _rate(entries, entry, p, zero) * load(x, base + entries[0][entry] + p, zero)
-        if entry >= np.uint64(op[SPLIT]):
+    entry = links[0]
+    while entry < links[2]:
+        flow = _rate(entries, entry, p, zero) * load(x, base + p + entries.source[entry], zero)
+        if entry >= links[1]:
             flow = zero - flow
         rounded = flows + flow
         taken = rounded - flows
         lost = lost + ((flows - (rounded - taken)) + (flow - taken))
         flows = rounded
+        entry = following(entry)
     return flows + lost
 
 
 @inline
-def _multiply(job: Any, imag: int | None, compensated: bool | None, p: int, zero: Any) -> None:
-    entries, op, out, x, base, rhs, rhs_base, rhs_planes, gain, shift = job
-    at = op[TARGET] + p
-    x_re, x_im = load(x, base + at, zero), zero
-    if imag is not None:
-        x_im = load(x, base + at + imag, zero)
+def _multiply(job: Any, imag: Any, compensated: Any, p: int, zero: Any, plain: Any) -> None:
+    entries, links, target, out, x, base, rhs, rhs_base, gain, shift = job
+    at = target + p
     if compensated is None:
-        re, im = _inflow(entries, op, x, base, imag, p, zero)
-        leaving = zero - _exit_rate(entries, op, p, zero)
-        re, im = fma(leaving, x_re, re), fma(leaving, x_im, im)
-    else:
-        re, im = _net_flow(entries, op, x, base, p, zero), zero
+        re, im = _inflow(entries, links, x, base, imag, p, zero, plain)
+        leaving = _exit_rate(entries, links, p, zero) if plain is None else splat(plain, zero)
+        re = re - leaving * load(x, base + at, zero)
         if imag is not None:
-            im = _net_flow(entries, op, x, base + imag, p, zero)
-    scale, along, across = splat(gain, zero), splat(-shift.real, zero), splat(shift.imag, zero)
+            im = im - leaving * load(x, base + at + imag, zero)
+    else:
+        re, im = _net_flow(entries, links, x, base, p, zero), zero
+        if imag is not None:
+            im = _net_flow(entries, links, x, base + imag, p, zero)
+    scale, along, x_re = splat(gain, zero), splat(-shift.real, zero), load(x, base + at, zero)
     re = fma(along, x_re, scale * re)
-    if rhs_planes:
+    if len(rhs):
         re = re + load(rhs, rhs_base + at, zero)
     if imag is not None:
+        across, x_im = splat(shift.imag, zero), load(x, base + at + imag, zero)
         re = fma(across, x_im, re)
         im = fma(along, x_im, scale * im) - across * x_re
-        if rhs_planes > 1:
+        if len(rhs) > 1:
             im = im + load(rhs, rhs_base + at + imag, zero)
         store(out, base + at + imag, im)
     store(out, base + at, re)
@@ -129,35 +159,84 @@ def product(
         block, system = divmod(task, len(shifts))
         base = system * (x.size // len(shifts))
         rhs_base = base if len(rhs) > 1 else 0
-        for number in _span(blocks[block], blocks[block + 1]):
-            op = ops[number]
-            job = entries, op, out, x, base, rhs, rhs_base, len(rhs), gain, shifts[system]
-            p, stop = op[START], op[STOP]
-            while p + lanes(wide(x)) <= stop:
-                _multiply(job, imag, compensated, p, wide(x))
-                p += lanes(wide(x))
+        for op in ops[blocks[block] : blocks[block + 1]]:
+            links = _links(op)
+            job = entries, links, op[TARGET], out, x, base, rhs, rhs_base, gain, shifts[system]
+            p, stop, plain_start, plain_stop = op[START], op[STOP], op[PLAIN_START], op[PLAIN_STOP]
+            leaving = _plain_exit_rate(entries, links)
             while p < stop:
-                _multiply(job, imag, compensated, p, narrow(x))
-                p += lanes(narrow(x))
+                if p == plain_start and compensated is None:
+                    while p + lanes(wide(x)) <= plain_stop:
+                        _multiply(job, imag, None, p, wide(x), leaving)
+                        p += lanes(wide(x))
+                    plain_start = -1
+                elif p + lanes(wide(x)) <= (plain_start if p < plain_start else stop):
+                    _multiply(job, imag, compensated, p, wide(x), None)
+                    p += lanes(wide(x))
+                else:
+                    _multiply(job, imag, compensated, p, narrow(x), None)
+                    p += lanes(narrow(x))
         task = finish(ticket)
     restore_subnormals(mode)
 
 
 @inline
-def _relax(job: Any, imag: int | None, p: int, zero: Any) -> None:
-    entries, op, x, base, shift = job
-    re, im = _inflow(entries, op, x, base, imag, p, zero)
-    if op[KIND] == Kind.RELAX.value:
-        along = _exit_rate(entries, op, p, splat(shift.real, zero))
+def _write(job: Any, imag: Any, p: int, re: Any, im: Any, along: Any, across: Any) -> None:
+    """Store ``(re + i im) (along - i across)``."""
+    _, _, target, x, _ = job
+    if imag is None:
+        store(x, target + p, re * along)
+    else:
+        store(x, target + p, fma(re, along, im * across))
+        store(x, target + p + imag, im * along - re * across)
+
+
+@inline
+def _relax(job: Any, imag: Any, p: int, zero: Any, shift: complex, divide: bool) -> None:
+    entries, links, _, x, base = job
+    along, across = splat(1.0, zero), zero
+    if divide:
+        diagonal = _exit_rate(entries, links, p, splat(shift.real, zero))
         if imag is None:
-            re = re / along
+            along = along / diagonal
         else:
             across = splat(shift.imag, zero)
-            scale = splat(1.0, zero) / fma(along, along, across * across)
-            re, im = fma(re, along, im * across) * scale, (im * along - re * across) * scale
-    store(x, base + op[TARGET] + p, re)
-    if imag is not None:
-        store(x, base + op[TARGET] + p + imag, im)
+            scale = along / fma(diagonal, diagonal, across * across)
+            along, across = diagonal * scale, across * scale
+    re, im = _inflow(entries, links, x, base, imag, p, zero, None)
+    _write(job, imag, p, re, im, along, across)
+
+
+@inline
+def _relax_plainly(job: Any, imag: Any, p: int, stop: int, zero: Any, factor: complex) -> int:
+    entries, links, _, x, base = job
+    along, across = splat(factor.real, zero), splat(-factor.imag, zero)
+    while p + lanes(zero) <= stop:
+        re, im = _inflow(entries, links, x, base, imag, p, zero, True)
+        _write(job, imag, p, re, im, along, across)
+        p += lanes(zero)
+    return p
+
+
+@inline
+def _line(entries: Entries, op: np.ndarray, x: Floats, base: int, imag: Any, shift: complex) -> None:
+    links, divide = _links(op), op[KIND] == Kind.RELAX.value
+    job = entries, links, base + op[TARGET], x, base
+    p, stop, plain_start, plain_stop = op[START], op[STOP], op[PLAIN_START], op[PLAIN_STOP]
+    while p < stop:
+        if p == plain_start:
+            diagonal = shift + _plain_exit_rate(entries, links) if divide else 1 + 0 * shift
+            factor = diagonal.conjugate() * (1 / (diagonal.real**2 + diagonal.imag**2))
+            if imag is None:
+                p = _relax_plainly(job, imag, p, plain_stop, widest(x), factor)
+            p = _relax_plainly(job, imag, p, plain_stop, wide(x), factor)
+            plain_start = -1
+        elif p + lanes(wide(x)) <= (plain_start if p < plain_start else stop):
+            _relax(job, imag, p, wide(x), shift, divide)
+            p += lanes(wide(x))
+        else:
+            _relax(job, imag, p, narrow(x), shift, divide)
+            p += lanes(narrow(x))
 
 
 @inline
@@ -169,21 +248,19 @@ def _move(op: np.ndarray, index: np.ndarray, x: Floats, base: int) -> None:
 
 
 @inline
-def _solve(
-    op: np.ndarray, index: np.ndarray, inverse: Floats, x: Floats, base: int, imag: int | None
-) -> None:
-    slots = index[op[SPLIT] : op[LAST]]
+def _solve(op: np.ndarray, index: np.ndarray, inverse: Floats, x: Floats, base: int, imag: Any) -> None:
+    slots, source, target = index[op[SPLIT] : op[LAST]], base + op[FIRST], base + op[TARGET]
     for row in range(len(slots)):
         value = inverse[row, 0] * 0
         for column in range(len(slots)):
-            at = np.uint64(base + op[FIRST] + slots[column])
+            at = np.uint64(source + slots[column])
             if imag is None:
                 value += inverse[row, column] * x[at]
             else:
                 value += inverse[row, column] * complex(x[at], x[at + np.uint64(imag)])
-        x[base + op[TARGET] + slots[row]] = value.real
+        x[target + slots[row]] = value.real
         if imag is not None:
-            x[base + op[TARGET] + slots[row] + imag] = value.imag
+            x[target + slots[row] + imag] = value.imag
 
 
 @kernel
@@ -208,8 +285,8 @@ def cycle(
         wait(ticket, tasks[task, AFTER])
         system = tasks[task, SYSTEM]
         base = system * system_stride
-        for step in _span(tasks[task, BEGIN], tasks[task, END]):
-            op = ops[np.uint64(order[step])]
+        for number in order[tasks[task, BEGIN] : tasks[task, END]]:
+            op = ops[np.uint64(number)]
             if op[KIND] == Kind.MOVE.value:
                 _move(op, index, x, base)
                 if imag is not None:
@@ -217,13 +294,6 @@ def cycle(
             elif op[KIND] == Kind.SOLVE.value:
                 _solve(op, index, inverses[system], x, base, imag)
             else:
-                job = entries, op, x, base, shifts[system]
-                p, stop = op[START], op[STOP]
-                while p + lanes(wide(x)) <= stop:
-                    _relax(job, imag, p, wide(x))
-                    p += lanes(wide(x))
-                while p < stop:
-                    _relax(job, imag, p, narrow(x))
-                    p += lanes(narrow(x))
+                _line(entries, op, x, base, imag, shifts[system])
         task = finish(ticket)
     restore_subnormals(mode)
