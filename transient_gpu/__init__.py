@@ -1,0 +1,26 @@
+"""Transient distributions of large continuous-time Markov chains."""
+
+from .chains import Event, KroneckerChain, Queue, free_network, jackson_network, overflow_network
+from .errors import ConvergenceError, DeviceError, ModelError
+from .linalg.stationary import Multigrid
+from .methods.gbdf import GBDF
+from .solution import Solution
+from .solve import solve
+from .version import __version__
+
+__all__ = [
+    "GBDF",
+    "ConvergenceError",
+    "DeviceError",
+    "Event",
+    "KroneckerChain",
+    "ModelError",
+    "Multigrid",
+    "Queue",
+    "Solution",
+    "__version__",
+    "free_network",
+    "jackson_network",
+    "overflow_network",
+    "solve",
+]

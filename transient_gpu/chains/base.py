@@ -39,6 +39,26 @@ class Chain(ABC):
         """The number of states."""
         return math.prod(self.shape)
 
+    @property
+    def extents(self) -> tuple[int, ...]:
+        """The number of values that each of `names` can take."""
+        return self.shape
+
+    def marginals(self, distribution: Any) -> list[tuple[int, np.ndarray]]:
+        """Return, for each of `names`, a first value and the probabilities from there on."""
+        firsts = (span.start for span in distribution.box)
+        return list(zip(firsts, distribution.marginals(), strict=True))
+
+    def over_states(self, name: str, array: np.ndarray) -> np.ndarray:
+        """Shape a flat `array` like the chain, or broadcast one that has an axis for each."""
+        if array.shape == (self.size,):
+            return array.reshape(self.shape)
+        if array.ndim != len(self.shape) or any(
+            found not in (1, size) for found, size in zip(array.shape, self.shape, strict=True)
+        ):
+            raise ModelError(f"{name} has shape {array.shape}; give one of shape {self.shape}")
+        return np.broadcast_to(array, self.shape)
+
     @abstractmethod
     def to_scipy(self) -> sp.csr_array:
         """Assemble the generator Q, whose entry ``[i, j]`` is the rate from state i to j."""

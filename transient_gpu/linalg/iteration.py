@@ -6,6 +6,7 @@ function of the shift, and largely cancels in the sums that the caller forms.
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,15 +23,12 @@ _SINGLE_PRECISION_SHIFTS = (2e-6, 1e6)
 _SLOW = 0.3  # Acceleration adds half to an iteration's cost, and pays from about this factor.
 
 
-class CycleIteration(ShiftedSolver, ABC):
-    """The iteration. Subclasses say what the cycle is.
+@dataclass(frozen=True)
+class Settings:
+    """How a cycle is repeated.
 
-    Parameters
+    Attributes
     ----------
-    operator : Operator
-        The generator.
-    planes : int
-        The most planes in a batch.
     tol : float or None
         The relative residual that each system must reach.
     limit : int
@@ -41,17 +39,17 @@ class CycleIteration(ShiftedSolver, ABC):
         Whether to turn to Anderson acceleration once convergence is slow.
     """
 
-    def __init__(
-        self,
-        operator: Operator,
-        planes: int,
-        tol: float | None,
-        limit: int,
-        trusted: bool,
-        accelerate: bool,
-    ) -> None:
-        self.operator, self.backend, self.planes = operator, operator.backend, planes
-        self.tol, self.limit, self.trusted, self.accelerate = tol, limit, trusted, accelerate
+    tol: float | None
+    limit: int
+    trusted: bool
+    accelerate: bool
+
+
+class CycleIteration(ShiftedSolver, ABC):
+    """The iteration, for batches of up to `planes` planes. Subclasses say what the cycle is."""
+
+    def __init__(self, operator: Operator, settings: Settings, planes: int) -> None:
+        self.operator, self.backend, self.settings = operator, operator.backend, settings
         self.dtype: type | None = None
         self.slow = self.needs_care = False
         self.monitor = Monitor(self.backend, planes, DEPTH)
@@ -88,7 +86,7 @@ class CycleIteration(ShiftedSolver, ABC):
         if dtype is not self.dtype:
             self.cycle = self.residual = self.correction = self.anderson = None  # Free them first.
             self.cycle, self.residual, self.correction = self.load(dtype)
-            if self.accelerate:
+            if self.settings.accelerate:
                 self.anderson = Anderson(self.backend, self.correction.size, dtype)
             self.dtype, self.shifts = dtype, np.zeros(0)
         if not np.array_equal(shifts, self.shifts):
@@ -109,10 +107,10 @@ class CycleIteration(ShiftedSolver, ABC):
         backend, monitor, anderson = self.backend, self.monitor, self.anderson
         product = self.operator.careful_product if careful else self.operator.product
         residual, correction = self.residual[: len(x)], self.correction[: len(x)]
-        monitor.start(shifts, rhs, goal, self.tol, self.trusted)
+        monitor.start(shifts, rhs, goal, self.settings.tol, self.settings.trusted)
         if anderson:
             anderson.count = 0
-        for iteration in range(self.limit + 1):
+        for iteration in range(self.settings.limit + 1):
             if iteration or guessed:
                 product(residual, x, shifts, rhs=rhs)
             elif len(rhs) == len(x):
@@ -132,9 +130,9 @@ class CycleIteration(ShiftedSolver, ABC):
                 return Outcome(iteration, monitor.error, True)
             step = anderson.step(spare) if accelerating else correction
             backend.copy(x, step, keep=1 if iteration or guessed else 0)
-            if monitor.solved or (self.accelerate and monitor.stalled):
+            if monitor.solved or (self.settings.accelerate and monitor.stalled):
                 return Outcome(iteration + 1, monitor.error, monitor.solved)
             self.slow |= (
                 iteration >= 2 and monitor.contraction > _SLOW and not monitor.near_rounding
             )
-        return Outcome(self.limit, monitor.error, False)
+        return Outcome(self.settings.limit, monitor.error, False)

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..backends import Array, Backend
 from ..backends.program import GRANULE
 from .terms import KroneckerSum
 
@@ -59,21 +60,15 @@ class Layout:
         """View a vector, on any device, as a matrix with one row of the lattice in each row."""
         return vector.reshape(-1)[self.pitch : -self.pitch].reshape(self.rows, -1)
 
-    def pack(self, values: np.ndarray) -> np.ndarray:
-        """Lay out an array over the lattice as a vector."""
+    def pack(self, values: np.ndarray, box: Sequence[range] | None = None) -> np.ndarray:
+        """Lay out, as a vector, an array over the lattice or over a `box` of it."""
         vector = np.zeros(self.size)
-        rows = values.reshape(self.shape).transpose(self.row_axes + self.column_axes)
-        self.by_row(vector)[:, self.slots] = rows.reshape(self.rows, -1)
-        return vector
-
-    def point(self, state: Sequence[int]) -> np.ndarray:
-        """Return the vector that is 1 at `state` and 0 elsewhere."""
-        vector = np.zeros(self.size)
-        at = [np.array([coordinate]) for coordinate in state]
-        row, column = (
-            flat_index(axes, at, self.shape) for axes in (self.row_axes, self.column_axes)
+        grid = [np.arange(span.start, span.stop) for span in box or map(range, self.shape)]
+        rows, columns = (
+            flat_index(axes, grid, self.shape) for axes in (self.row_axes, self.column_axes)
         )
-        self.by_row(vector)[row, self.slots[column]] = 1
+        by_row = values.transpose(self.row_axes + self.column_axes).reshape(len(rows), -1)
+        self.by_row(vector)[rows[:, None], self.slots[columns]] = by_row
         return vector
 
     def unpack(self, vector: np.ndarray, out: np.ndarray) -> None:
@@ -84,8 +79,9 @@ class Layout:
         else:
             rows[...] = self.by_row(vector).take(self.slots, 1).reshape(rows.shape)
 
-    def marginals(self, row_sums: np.ndarray, slot_sums: np.ndarray) -> list[np.ndarray]:
-        """Turn the margins of `by_row` into the marginal of each axis."""
+    def marginals(self, vector: Array, backend: Backend) -> list[np.ndarray]:
+        """Return the marginal of each axis, for a `vector` on the device."""
+        row_sums, slot_sums = backend.margins(self.by_row(vector))
         marginals = {}
         for axes, sums in (self.row_axes, row_sums), (self.column_axes, slot_sums[self.slots]):
             grid = sums.reshape([self.shape[axis] for axis in axes])

@@ -1,60 +1,63 @@
 """A chain's generator, loaded on a device."""
 
 import math
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.base import Product
-from ..chains import KroneckerChain
-from .assembler import Assembler, Buffer
-from .layout import Layout, choose_columns
-from .lines import LineMatrix
-from .terms import KroneckerSum
+
+_SPARE_MEMORY = 0.8  # Of what is free, leaving the rest for results and other programs.
+_NEGLIGIBLE_BYTES = 1 << 16  # A vector this small needs no look at the limits.
 
 
-class Operator:
-    """G = Qᵀ / `scale`, matrix-free. Times are multiplied by `scale` to match.
+class Arrangement(Protocol):
+    """Where each state sits in a device vector of length `size`."""
+
+    size: int
+
+    def pack(self, values: np.ndarray, box: Sequence[range] | None = None) -> np.ndarray:
+        """Lay out, as a vector, an array over the states or over a `box` of them."""
+
+    def unpack(self, vector: np.ndarray, out: np.ndarray) -> None:
+        """Write a vector's values to `out`, an array over the states."""
+
+    def marginals(self, vector: Array, backend: Backend) -> list[np.ndarray]:
+        """Return the marginal of each axis, for a `vector` on the device."""
+
+
+class Operator(ABC):
+    """G = Qᵀ / `scale`. Times are multiplied by `scale` to match.
 
     The scale is the power of two just above the `fastest` exit rate, which keeps any choice of
     units within the range of single precision and rounds nothing.
     """
 
-    def __init__(self, chain: KroneckerChain, backend: Backend) -> None:
-        self.backend, self.size, self.regular = backend, chain.size, chain.regular
-        generator = KroneckerSum.of(chain)
-        self.fastest = generator.fastest_exit()
-        self.scale = math.ldexp(1, math.frexp(self.fastest)[1])
-        self.generator = generator.scaled(1 / self.scale)
-        self.layout = Layout(chain.shape, choose_columns(self.generator))
+    layout: Arrangement
 
-    @cached_property
-    def jumps(self) -> LineMatrix:
-        """The off-diagonal part of G."""
-        return LineMatrix.jumps(self.generator, self.layout)
+    def __init__(self, backend: Backend, size: int, fastest: float, regular: bool) -> None:
+        self.backend, self.size, self.fastest, self.regular = backend, size, fastest, regular
+        self.scale = math.ldexp(1, math.frexp(fastest)[1])
 
-    @cached_property
-    def exits(self) -> LineMatrix:
-        """The diagonal of -G."""
-        return self.jumps.outflow().merged()
-
-    @cached_property
+    @property
+    @abstractmethod
     def product(self) -> Product:
         """The product with G."""
-        return self._load(self.exits, compensated=False)
 
-    @cached_property
+    @property
+    @abstractmethod
     def careful_product(self) -> Product:
         """The product with G, slower but conserving probability however stiff the chain is."""
-        return self._load(self.jumps.outflow(), compensated=True)
 
     def vectors(self, count: int) -> Array:
         """Allocate `count` planes of zeros."""
         return self.backend.zeros((count, self.layout.size))
 
-    def _load(self, exits: LineMatrix, compensated: bool) -> Product:
-        assembler, vector = Assembler(), Buffer(0, self.layout)
-        lines = np.arange(self.layout.lines)
-        stages = assembler.sums(vector, [(self.jumps, vector)], [lines], exits)
-        return self.backend.product(assembler.program([stages]), compensated)
+    def room(self) -> float:
+        """Return how many more planes may be allocated."""
+        if 8 * self.layout.size < _NEGLIGIBLE_BYTES:
+            return 1000
+        return _SPARE_MEMORY * self.backend.free_memory() / (8 * self.layout.size)

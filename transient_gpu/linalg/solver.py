@@ -1,6 +1,7 @@
 """What a solver of shifted systems is asked, and what it answers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,5 +56,20 @@ class LinearSolver(ABC):
         """Return the workspace needed, in double-precision vectors per plane of solutions."""
 
     @abstractmethod
-    def bind(self, operator: Operator, planes: int) -> ShiftedSolver:
-        """Prepare to solve batches of up to `planes` planes."""
+    def prepare(self, operator: Operator) -> Callable[[int], ShiftedSolver]:
+        """Do the work that depends only on `operator`.
+
+        The result makes a solver for batches of up to a given number of planes.
+        """
+
+
+class Solvers:
+    """Makes solvers of one kind for one operator, sharing their set-up."""
+
+    def __init__(self, settings: LinearSolver, operator: Operator) -> None:
+        self.settings, self.vectors_per_plane = settings, settings.vectors_per_plane()
+        self._make = settings.prepare(operator)
+
+    def __call__(self, planes: int) -> ShiftedSolver:
+        """Return a solver for batches of up to `planes` planes."""
+        return self._make(planes)

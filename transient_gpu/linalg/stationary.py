@@ -1,6 +1,8 @@
 """The solvers that repeat a cycle: multigrid, and its smoothers on their own."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +10,8 @@ from .. import checks
 from ..backends import Array
 from ..backends.base import Cycle
 from .anderson import DEPTH
-from .iteration import CycleIteration
+from .iteration import CycleIteration, Settings
+from .lattice import LatticeOperator, require_lattice
 from .multigrid.coarsest import shifted_inverse
 from .multigrid.cycle import RESULT, RHS, CycleBuilder
 from .multigrid.hierarchy import Hierarchy, build_hierarchy
@@ -20,11 +23,19 @@ _TRANSFERS = {"operator": FromRates, "linear": Linear}
 
 
 class _LatticeIteration(CycleIteration):
-    def use(self, hierarchy: Hierarchy, sweeps: int, coloured: bool = True) -> "_LatticeIteration":
+    def __init__(
+        self,
+        operator: LatticeOperator,
+        settings: Settings,
+        hierarchy: Hierarchy,
+        sweeps: int,
+        planes: int,
+        coloured: bool = True,
+    ) -> None:
+        super().__init__(operator, settings, planes)
         self.coarsest = hierarchy.coarsest
-        built = CycleBuilder(hierarchy, self.operator.layout, self.planes, sweeps, coloured)
+        built = CycleBuilder(hierarchy, operator.layout, planes, sweeps, coloured)
         self.program, self.arena_shape = built.program, built.arena_shape
-        return self
 
     def load(self, dtype: type) -> tuple[Cycle, Array, Array]:
         arena = self.backend.zeros(self.arena_shape, dtype)
@@ -65,14 +76,10 @@ class Multigrid(LinearSolver):
     def vectors_per_plane(self) -> float:
         return 5 + 2 * DEPTH
 
-    def bind(self, operator: Operator, planes: int) -> ShiftedSolver:
+    def prepare(self, operator: Operator) -> Callable[[int], ShiftedSolver]:
+        operator = require_lattice(operator, "Multigrid")
         hierarchy = build_hierarchy(operator, _TRANSFERS[self.transfers])
         tuned = self.transfers == "operator"
         trusted = not hierarchy.levels or (tuned and operator.regular and bool(hierarchy.coarsest))
-        iteration = _LatticeIteration(
-            operator, planes, self.tol, self.max_iterations, trusted, tuned
-        )
-        return iteration.use(hierarchy, sweeps=SWEEPS if tuned else 1)
-
-
-SWEEPS = 2
+        settings = Settings(self.tol, self.max_iterations, trusted, accelerate=tuned)
+        return partial(_LatticeIteration, operator, settings, hierarchy, 2 if tuned else 1)

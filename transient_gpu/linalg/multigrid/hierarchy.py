@@ -7,7 +7,7 @@ import numpy as np
 
 from ..layout import Layout, flat_index
 from ..lines import LineMatrix
-from ..operator import Operator
+from ..lattice import LatticeOperator
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 
@@ -52,12 +52,12 @@ class Hierarchy:
     coarsest: tuple[Layout, np.ndarray] | None
 
 
-def single_level(operator: Operator) -> Hierarchy:
+def single_level(operator: LatticeOperator) -> Hierarchy:
     """Return the hierarchy that only smooths."""
     return Hierarchy([Level(operator.layout, operator.jumps, operator.exits)], None)
 
 
-def build_hierarchy(operator: Operator, rule: type[Rule]) -> Hierarchy:
+def build_hierarchy(operator: LatticeOperator, rule: type[Rule]) -> Hierarchy:
     """Coarsen the fastest axes, over and over, until few states are left."""
     generator, layout = operator.generator, operator.layout
     budget = max(_FREE_VALUES, _VALUES_PER_STATE * operator.size)

@@ -1,0 +1,134 @@
+"""A distribution over a chain's states, in whichever form a method holds it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .chains import Chain
+from .errors import ModelError
+
+#: A range of coordinates on each axis.
+Box = tuple[range, ...]
+
+
+def slices(box: Box) -> tuple[slice, ...]:
+    """Return the index that cuts `box` out of an array over the states."""
+    return tuple(slice(span.start, span.stop) for span in box)
+
+
+class Distribution(ABC):
+    """Probabilities that are zero outside `box`."""
+
+    box: Box
+
+    @abstractmethod
+    def write(self, out: np.ndarray) -> None:
+        """Write the probabilities to `out`, which has the shape of the box."""
+
+    @abstractmethod
+    def marginals(self) -> list[np.ndarray]:
+        """Return the marginal of each axis, over the box."""
+
+    def expected(self, rewards: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the mean of each of `rewards`, which are arrays over all the states."""
+        values = self.on_host().values if len(rewards) else np.zeros(0)
+        return np.array([np.vdot(reward[slices(self.box)], values) for reward in rewards])
+
+    def on_host(self) -> "Patch":
+        """Return a copy that no method will overwrite."""
+        values = np.empty([len(span) for span in self.box])
+        self.write(values)
+        return Patch(self.box, values)
+
+
+@dataclass(frozen=True)
+class Patch(Distribution):
+    """An array of `values` over the box."""
+
+    box: Box
+    values: np.ndarray
+
+    @staticmethod
+    def whole(values: np.ndarray) -> "Patch":
+        """Wrap an array over all the states."""
+        return Patch(tuple(map(range, values.shape)), values)
+
+    def write(self, out: np.ndarray) -> None:
+        out[...] = self.values
+
+    def marginals(self) -> list[np.ndarray]:
+        axes = set(range(self.values.ndim))
+        return [self.values.sum(axis=tuple(axes - {axis})) for axis in sorted(axes)]
+
+    def on_host(self) -> "Patch":
+        return self
+
+    def within(self, box: Box) -> "Patch":
+        """Return the part inside `box`, in coordinates that count from its corner."""
+        pairs = list(zip(self.box, box, strict=True))
+        common = [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs]
+        return Patch(_relative(common, box), self.values[slices(_relative(common, self.box))])
+
+    def spread(self, shape: Sequence[int]) -> np.ndarray:
+        """Return the probabilities of all the states of a chain of the given `shape`."""
+        if self.values.shape == tuple(shape):
+            return self.values
+        values = np.zeros(shape)
+        values[slices(self.box)] = self.values
+        return values
+
+
+@dataclass(frozen=True)
+class Independent(Distribution):
+    """The product of one factor for each axis."""
+
+    box: Box
+    factors: list[np.ndarray]
+
+    def write(self, out: np.ndarray) -> None:
+        leading = reduce(np.multiply.outer, self.factors[:-1], np.ones(()))
+        np.multiply.outer(leading, self.factors[-1], out=out)
+
+    def marginals(self) -> list[np.ndarray]:
+        return self.factors
+
+
+def _relative(inner: Sequence[range], outer: Box) -> Box:
+    pairs = zip(inner, outer, strict=True)
+    return tuple(range(a.start - b.start, a.stop - b.start) for a, b in pairs)
+
+
+def starting_distribution(chain: Chain, initial: Any) -> Patch:
+    """Interpret `initial`: an int or a tuple is a state, and an array is a distribution."""
+    initial = chain.initial if initial is None else initial
+    initial = 0 if initial is None else initial
+    shape = chain.shape
+    if isinstance(initial, tuple):
+        if len(initial) != len(shape):
+            raise ModelError(
+                f"initial is {initial!r:.80}, but a state has {len(shape)} coordinate(s); "
+                "give one for each axis, or give a distribution as an array"
+            )
+        state = [
+            checks.whole(f"initial is {initial}, whose coordinate {axis}", at, 0, size - 1)
+            for axis, (at, size) in enumerate(zip(initial, shape, strict=True))
+        ]
+    elif np.isscalar(initial) or getattr(initial, "ndim", None) == 0:
+        number = initial.item() if isinstance(initial, np.ndarray) else initial
+        number = checks.whole("initial", number, 0, chain.size - 1)
+        state = [number // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
+    else:
+        found = checks.real_array("initial", initial).shape
+        if found not in (shape, (chain.size,)):
+            raise ModelError(
+                f"initial has shape {found}; give a distribution of shape {shape}, "
+                "or a state as a tuple"
+            )
+        return Patch.whole(checks.distribution("initial", initial).reshape(shape))
+    return Patch(tuple(range(at, at + 1) for at in state), np.ones([1] * len(shape)))

@@ -1,0 +1,21 @@
+"""Picks the operator for a chain."""
+
+from ..backends import Backend
+from ..chains import Chain, KroneckerChain
+from .lattice import LatticeOperator
+from .operator import Operator
+
+_BYTES_PER_FACTOR_ENTRY = 250
+
+
+def load_operator(chain: Chain, backend: Backend) -> Operator:
+    """Load the generator of `chain` on `backend`."""
+    assert isinstance(chain, KroneckerChain)
+    return LatticeOperator(chain, backend)
+
+
+def setup_bytes(chain: Chain) -> float:
+    """Estimate the host memory that loading `chain` takes."""
+    assert isinstance(chain, KroneckerChain)
+    entries = sum(factor.nnz for event in chain.events for factor in event.factors.values())
+    return _BYTES_PER_FACTOR_ENTRY * entries

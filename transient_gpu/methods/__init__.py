@@ -1,0 +1,1 @@
+"""Time integration: one module for each method, and the choice among them."""

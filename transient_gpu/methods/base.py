@@ -1,0 +1,119 @@
+"""What a method is asked, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..backends import Backend
+from ..chains import Chain
+from ..distributions import Distribution
+from ..errors import ConvergenceError
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class Point(NamedTuple):
+    """The distribution at one time, its L1 error, and each reward's integral up to that time.
+
+    The distribution is valid only until the method that yielded it is resumed.
+    """
+
+    time: float
+    distribution: Distribution
+    error: float
+    integrals: np.ndarray
+    proven: bool = True
+
+
+@dataclass
+class Tally:
+    """What a solve has done so far."""
+
+    methods: list[str] = field(default_factory=list)
+    device: str = "cpu"
+    linear_solves: int = 0
+    iterations: int = 0
+    #: Told of each time that the solve has got to.
+    reached: Callable[[float], None] = lambda time: None
+
+    def ran(self, method: str) -> None:
+        """Note that `method` has contributed to the answer."""
+        if method not in self.methods:
+            self.methods.append(method)
+
+    def solved(self, systems: int, iterations: int) -> None:
+        """Count a batch of linear `systems`."""
+        self.linear_solves += systems
+        self.iterations = max(self.iterations, iterations)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Carry `start` to each of the increasing later `times`, with a total error within `tol`.
+
+    Attributes
+    ----------
+    rewards : sequence of ndarray
+        Arrays over the states, to be integrated over time.
+    backend : callable
+        Gives the back end to use for a given number of states.
+    comm : mpi4py communicator or None
+        The ranks that are all working on this same task.
+    """
+
+    chain: Chain
+    start: Point
+    times: np.ndarray
+    tol: float
+    rewards: Sequence[np.ndarray]
+    backend: Callable[[int], Backend]
+    tally: Tally
+    comm: Any = None
+
+    @property
+    def spent(self) -> float:
+        """The error made before the start. Fixed steps have none to add up."""
+        return 0.0 if np.isnan(self.start.error) else self.start.error
+
+    @property
+    def budget(self) -> float:
+        """The error that may still be made."""
+        return self.tol - self.spent
+
+    def resumed(self, point: Point) -> "Task":
+        """Return what is left of the task once `point` is reached."""
+        start = point._replace(distribution=point.distribution.on_host())
+        return replace(self, start=start, times=self.times[self.times > point.time])
+
+    def until(self, time: float, share: float) -> "Task":
+        """Return the part of the task that ends at `time`, with a `share` of the budget."""
+        times = np.append(self.times[self.times < time], time)
+        return replace(self, times=times, tol=self.spent + share * self.budget)
+
+
+class Method(ABC):
+    """A way to integrate p' = pQ."""
+
+    name: ClassVar[str]
+    #: Round-off keeps the method from any tolerance below this.
+    smallest_tol: ClassVar[float] = 1e-12
+
+    @property
+    def controls_error(self) -> bool:
+        """Whether `tol` applies."""
+        return True
+
+    def check_tol(self, tol: float) -> None:
+        """Refuse at once a tolerance that is below round-off."""
+        if self.controls_error and tol < self.smallest_tol:
+            raise ConvergenceError(
+                f"tol is {tol:g}, which is below round-off; the smallest usable tolerance "
+                f"with method {self.name!r} is {self.smallest_tol:g}"
+            )
+
+    @abstractmethod
+    def advance(self, task: Task) -> Iterator[Point]:
+        """Yield the point at each of the task's times, and any others to restart from."""

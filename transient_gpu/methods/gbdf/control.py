@@ -1,0 +1,176 @@
+"""Chooses the order and the windows that meet a tolerance.
+
+exp(Gt) never enlarges an error in the L1 norm, so the errors of successive windows at worst add
+up. That sum is safe on any chain. A *leap* does better on a regular chain: it crosses a long span
+in a few equal windows, each of which damps the fast errors of those before it. What is left is
+about the last window's error times the number of windows.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backends.base import L1
+from ...errors import ConvergenceError
+from ...linalg.solver import Solvers
+from ..marching import Leg, State, budget_share
+from .scheme import Scheme, scheme
+from .windows import Solved, Window, open_window
+
+_STEPS = {1: 4, 2: 6, 3: 8, 4: 8, 5: 10, 6: 12, 7: 12, 8: 12}
+# Higher orders have poles left of the imaginary axis, where strong drift makes the shifted
+# systems explode. Order 5 barely does, and order 4 has none.
+_FALLBACK_ORDERS = (5, 4)
+_SOLVER_SHARE = 0.2
+_MOST_WINDOWS = 100_000
+_MOST_FAILURES = 12
+_LEAP_RATIO = 5  # A time this far beyond the present is cheaper to leap to.
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """A window: rows 0 and 1 of `solved` are its end and its integral, and outputs come last."""
+
+    solved: Solved
+    truncation: float
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.solved.error
+
+
+class Controller:
+    """Runs GBDF over a leg, at the given `order` or one that suits its tolerance."""
+
+    def __init__(self, leg: Leg, solvers: Solvers, order: int | None) -> None:
+        self.leg, self.solvers, self.backend = leg, solvers, leg.operator.backend
+        first = order or (8 if leg.tol < 1e-4 else 5)
+        self.orders = [first] if order else [first, *(m for m in _FALLBACK_ORDERS if m < first)]
+        self.window: Window = open_window(leg, self._scheme(), solvers)
+        self.state = State(0.0, leg.start, 0.0, np.zeros(len(leg.rewards)))
+        self.length = 1.0  # About the time of one jump.
+        self.failures = 0
+
+    def run(self) -> Iterator[State]:
+        """Yield the states at the leg's times and at the ends of windows."""
+        while len(pending := self.leg.times[self.leg.times > self.state.time]):
+            if self.leg.operator.regular and pending[0] > _LEAP_RATIO * self.state.time:
+                self._leap(pending[0])
+            else:
+                yield from self._step(pending)
+            yield self.state
+
+    def _scheme(self) -> Scheme:
+        return scheme(self.orders[0], _STEPS[self.orders[0]])
+
+    def _budget(self, end: float) -> float:
+        """Return the error allowed between now and `end`."""
+        now, times = self.state.time, self.leg.times
+        origin = times[0] if self.leg.operator.regular else 1.0
+        return (self.leg.tol - self.state.error) * budget_share(now, end - now, times[-1], origin)
+
+    def _leap(self, end: float) -> None:
+        now, budget = self.state.time, self._budget(end)
+        count = 1 + (budget < 1e-3) + (budget < 4e-9)
+        while True:
+            self.backend.copy(self.window.start, self.leg.start)
+            length, error, integrals = (end - now) / count, 0.0, self.state.integrals
+            for number in range(count):
+                tol = _SOLVER_SHARE * budget / count
+                attempt = self._attempt(length, np.zeros(0), tol, smooth=now + number > 0)
+                error += attempt.solved.error
+                if not error < budget / 2:
+                    self._recover(attempt.solved)
+                    count *= 1 + (len(self.orders) == 1)
+                    break
+                integrals = integrals + self._earned(attempt, length)[1]
+                self._evaluate(attempt.solved, 0, self.window.start)
+                self.leg.reached(now + (number + 1) * length)
+            else:
+                error += count * attempt.truncation
+                if error <= budget:
+                    self.backend.copy(self.leg.start, self.window.start)
+                    self.state = State(end, self.leg.start, self.state.error + error, integrals)
+                    self.length = length
+                    return
+                growth = 1.1 * (error / budget) ** (1 / self.orders[0])
+                count = math.ceil(count * min(growth, 4))
+                self._check_pace(count * max(growth / 4, 1))
+
+    def _step(self, pending: np.ndarray) -> Iterator[State]:
+        """Take one window, yielding the states inside it and moving on to its end."""
+        now, _, spent, integrals = self.state
+        while True:
+            left = pending[-1] - now
+            end = now + left / math.ceil(0.95 * left / self.length)
+            end = pending[-1] if end > now + 0.75 * left else end
+            if self.window.capacity < math.inf:
+                end = min(end, pending[0])
+            if end == now:
+                self._check_pace(math.inf)
+            inside, length, budget = pending[pending < end], end - now, self._budget(end)
+            self.backend.copy(self.window.start, self.leg.start)
+            attempt = self._attempt(length, (inside - now) / length, _SOLVER_SHARE * budget, True)
+            noise = attempt.solved.error
+            # Round-off does not shrink with the window, so it may overdraw this window's share.
+            if not noise < max(budget / 2, min((self.leg.tol - spent) / 8, 1e-11)):
+                self._recover(attempt.solved)
+                self.length = length / 2
+                continue
+            allowed = max(budget - noise, noise)
+            ratio = 0.5 * allowed / max(attempt.truncation, 1e-300)
+            change = float(np.clip(ratio ** (1 / self.orders[0]), 0.1, 4))
+            if attempt.truncation <= allowed:
+                break
+            self.length = length * change
+            self._check_pace(min(left, now + length) / self.length)
+        earned, first = integrals + self._earned(attempt, length), -2 * len(inside)
+        for row, time in zip(range(first, 0, 2), inside, strict=True):
+            self._evaluate(attempt.solved, row, self.leg.start)
+            yield State(time, self.leg.start, spent + attempt.error, earned[row + 1])
+        self._evaluate(attempt.solved, 0, self.leg.start)
+        self.state = State(end, self.leg.start, spent + attempt.error, earned[1])
+        self.length = max(length * change, self.length if change > 1 else 0)
+        self._check_pace(min(left, now) / self.length)
+
+    def _attempt(self, length: float, places: np.ndarray, tol: float, smooth: bool) -> _Attempt:
+        formulas = self.window.scheme
+        probes = formulas.dense_probes if len(places) else formulas.end_probes
+        outputs = [form(at) for at in places for form in (formulas.value, formulas.integral)]
+        rows = np.array([formulas.value(1), formulas.integral(1), *probes, *outputs])
+        watched = 2 + len(probes)
+        solved = self.window.solve(length, rows, watched, tol, smooth)
+        truncation = self.backend.measured(solved.stack, solved.weights[2:watched])[:, L1].max()
+        return _Attempt(solved, float(truncation))
+
+    def _earned(self, attempt: _Attempt, length: float) -> np.ndarray:
+        return length * attempt.solved.weights @ self.leg.rewards_of(attempt.solved.stack)
+
+    def _evaluate(self, solved: Solved, row: int, out: np.ndarray) -> None:
+        self.backend.combine(out, solved.weights[row][None], solved.stack)
+
+    def _recover(self, solved: Solved) -> None:
+        """Turn to a safer order after the shifted systems have failed, or give up."""
+        self.failures += 1
+        if len(self.orders) > 1:
+            del self.orders[0], self.window
+            self.window = open_window(self.leg, self._scheme(), self.solvers)
+        elif self.failures > _MOST_FAILURES:
+            raise ConvergenceError(
+                f"GBDF cannot reach tol={self.leg.task.tol:g} after t={self._now():g}: "
+                f"{self.solvers.settings!r} leaves an error of {solved.error:.1e} in the shifted "
+                "systems; loosen tol, or use the default solver and method"
+            )
+
+    def _check_pace(self, windows: float) -> None:
+        if windows > _MOST_WINDOWS:
+            raise ConvergenceError(
+                f"GBDF of order {self.orders[0]} would need over {_MOST_WINDOWS:,} windows to "
+                f"reach tol={self.leg.task.tol:g} after t={self._now():g}; loosen tol, raise the "
+                "order, or use the default method"
+            )
+
+    def _now(self) -> float:
+        return self.leg.clock(self.state.time)

@@ -1,0 +1,160 @@
+"""The common ground of the methods that work on a device."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array
+from ..chains import Chain
+from ..distributions import Box, Distribution, slices
+from ..errors import ModelError
+from ..linalg.loading import load_operator, setup_bytes
+from ..linalg.operator import Operator
+from ..resources import require_memory
+from .base import Method, Point, Task
+
+_NOTHING_HAPPENS = 1e-30  # Expected jumps.
+
+
+class Resident(Distribution):
+    """A distribution that is a `vector` on the device of an `operator` over the `box`."""
+
+    def __init__(self, operator: Operator, vector: Array, box: Box) -> None:
+        self.operator, self.vector, self.box = operator, vector, box
+
+    def write(self, out: np.ndarray) -> None:
+        self.operator.layout.unpack(self.operator.backend.download(self.vector), out)
+
+    def marginals(self) -> list[np.ndarray]:
+        return self.operator.layout.marginals(self.vector, self.operator.backend)
+
+
+class State(NamedTuple):
+    """Where a leg has got to: as `Point`, but counted from the leg's start and in its units."""
+
+    time: float
+    vector: Array
+    error: float
+    integrals: np.ndarray
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A task in an operator's terms, with time counted from the start in units of 1 / scale.
+
+    The method may overwrite `start`. It tells `reached` of its progress between states.
+    """
+
+    operator: Operator
+    start: Array
+    times: np.ndarray
+    tol: float
+    rewards: Array
+    task: Task
+    reached: Callable[[float], None]
+
+    def rewards_of(self, vectors: Array) -> np.ndarray:
+        """Return the product of each of `vectors`, in rows, with each reward, in columns."""
+        backend = self.operator.backend
+        if not len(self.rewards):
+            return np.zeros((len(vectors), 0))
+        products = backend.zeros((len(self.rewards), len(vectors)))
+        for number in range(len(self.rewards)):
+            backend.dots(products[number], vectors, self.rewards[number : number + 1])
+        return backend.download(products).T
+
+    def clock(self, time: float) -> float:
+        """Convert `time` to the user's."""
+        return self.task.start.time + time / self.operator.scale
+
+
+class Marcher(Method):
+    """A method that is written against the back-end interface."""
+
+    #: Whether its errors are proven bounds.
+    proves = False
+
+    @property
+    @abstractmethod
+    def fewest_vectors(self) -> float:
+        """The least memory that the method can work in, in vectors."""
+
+    @abstractmethod
+    def march(self, leg: Leg) -> Iterator[State]:
+        """Yield the state at each of the leg's times, and any others to restart from."""
+
+    def advance(self, task: Task) -> Iterator[Point]:
+        return self.advance_on(task, task.chain, tuple(map(range, task.chain.shape)))
+
+    def advance_on(self, task: Task, chain: Chain, box: Box) -> Iterator[Point]:
+        """Do the task on `chain`, which stands for the `box` of the task's own."""
+        operator = self._load(task, chain)
+        backend, layout, origin = operator.backend, operator.layout, task.start
+        task.tally.device = backend.name if backend.name != "cpu" else task.tally.device
+        start, rewards = operator.vectors(1), operator.vectors(len(task.rewards))
+        patch = origin.distribution.on_host().within(box)
+        backend.upload(start[0], layout.pack(patch.values, patch.box))
+        for number, reward in enumerate(task.rewards):
+            backend.upload(rewards[number], layout.pack(reward[slices(box)]))
+        times = _scaled(task.times - origin.time, operator.scale)
+        done = int(np.searchsorted(times * (operator.fastest / operator.scale), _NOTHING_HAPPENS))
+        for time in task.times[:done]:
+            task.tally.ran(self.name)
+            earned = (time - origin.time) * origin.distribution.expected(task.rewards)
+            yield origin._replace(time=time, integrals=origin.integrals + earned)
+        if done == len(times):
+            return
+
+        def reached(time: float) -> None:
+            task.tally.reached(origin.time + time / operator.scale)
+
+        leg = Leg(operator, start, np.unique(times[done:]), task.budget, rewards, task, reached)
+        for state in self.march(leg):
+            task.tally.ran(self.name)
+            first, done = done, int(np.searchsorted(times, state.time, "right"))
+            served = task.times[first:done]
+            for time in served if len(served) else _clear(leg.clock(state.time), task, done):
+                yield Point(
+                    time,
+                    Resident(operator, state.vector, box),
+                    origin.error + state.error,
+                    origin.integrals + state.integrals / operator.scale,
+                    origin.proven and self.proves,
+                )
+
+    def _load(self, task: Task, chain: Chain) -> Operator:
+        backend = task.backend(chain.size)
+        what = f"solving {chain.size:,} states by {self.name}"
+        remedy = "use smaller capacities, or a machine with more memory"
+        vectors = 8 * chain.size * (self.fewest_vectors + len(task.rewards))
+        on_host = backend.name == "cpu"
+        require_memory(setup_bytes(chain) + (vectors if on_host else 16 * chain.size), what, remedy)
+        if not on_host:
+            require_memory(vectors, f"{what} on {backend.name}", remedy, backend.free_memory())
+        return load_operator(chain, backend)
+
+
+def _scaled(times: np.ndarray, scale: float) -> np.ndarray:
+    if not math.isfinite(float(times[-1]) * scale):
+        raise ModelError(f"the time {times[-1]:g} overflows at these rates; give inf for the limit")
+    return times * scale
+
+
+def _clear(time: float, task: Task, upcoming: int) -> Sequence[float]:
+    """Keep a restart point only if rounding leaves it clear of the times asked for."""
+    earlier = task.times[upcoming - 1] if upcoming else task.start.time
+    return [time] if upcoming < len(task.times) and earlier < time < task.times[upcoming] else []
+
+
+def budget_share(now: float, step: float, end: float, origin: float) -> float:
+    """Return the share of the remaining error budget that a `step` from `now` may spend.
+
+    Half is spread evenly over time, which suits a travelling front. Half is spread over the
+    logarithm of time since `origin` before the start, which suits a decaying transient.
+    """
+    by_logarithm = math.log1p(step / (now + origin)) / math.log1p((end - now) / (now + origin))
+    return min((step / (end - now) + by_logarithm) / 2, 1)

@@ -1,0 +1,90 @@
+"""Keeps what the user asked for from each point of a solve."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .chains import Chain
+from .distributions import Patch, slices
+from .methods.base import Point
+from .resources import require_memory
+from .solution import Marginal, Solution, Stats
+
+
+class Recorder:
+    """Collects results for `times`, which may come in any order and repeat."""
+
+    def __init__(
+        self, chain: Chain, times: np.ndarray, rewards: Mapping[str, np.ndarray], keep: bool
+    ) -> None:
+        self.chain, self.times, self.rewards = chain, times, rewards
+        self.rows: dict[float, list[int]] = {}
+        for row, time in enumerate(times.tolist()):
+            self.rows.setdefault(time, []).append(row)
+        self.probabilities = None
+        if keep:
+            require_memory(
+                8 * len(times) * chain.size,
+                f"keeping {len(times)} distribution(s) over {chain.size:,} states",
+                "pass keep_probabilities=False, or use fewer times or smaller capacities",
+            )
+            self.probabilities = np.zeros((len(times), *chain.shape))
+        self.error = np.zeros(len(times))
+        self.expected, self.accumulated = np.zeros((2, len(rewards), len(times)))
+        self.marginals: dict[int, list[Marginal]] = {}
+        self.proven = True
+
+    def record(self, point: Point) -> bool:
+        """Take in `point`, and return whether its time was asked for."""
+        rows = self.rows.get(point.time)
+        if rows is None:
+            return False
+        distribution, box = point.distribution, point.distribution.box
+        if self.probabilities is not None:
+            values = self.probabilities[rows[0]][slices(box)]
+            distribution.write(values)
+            # The true values are not negative, so this can only bring them closer.
+            np.maximum(values, 0, out=values)
+            for row in rows[1:]:
+                self.probabilities[row][slices(box)] = values
+            distribution = Patch(box, values)
+        marginals = [
+            Marginal(first, np.maximum(values, 0))
+            for first, values in self.chain.marginals(distribution)
+        ]
+        self.marginals.update(dict.fromkeys(rows, marginals))
+        self.expected[:, rows] = distribution.expected(list(self.rewards.values()))[:, None]
+        if len(point.integrals):
+            self.accumulated[:, rows] = point.integrals[:, None]
+        self.error[rows] = point.error
+        self.proven &= point.proven
+        return True
+
+    def solution(
+        self, stats: Stats, options: Mapping[str, str | float], accumulate: bool
+    ) -> Solution:
+        """Return all that has been recorded."""
+        by_time = [self.marginals[row] for row in range(len(self.times))]
+        return Solution(
+            self.times,
+            self.error,
+            bool(self.proven and not np.isnan(self.error).any()),
+            dict(zip(self.rewards, self.expected, strict=True)),
+            dict(zip(self.rewards, self.accumulated, strict=True)) if accumulate else {},
+            self.chain.shape,
+            self.chain.names,
+            stats,
+            options,
+            self.chain.extents,
+            self.probabilities,
+            [_stacked(pieces) for pieces in zip(*by_time, strict=True)],
+        )
+
+
+def _stacked(pieces: tuple[Marginal, ...]) -> Marginal:
+    first = min(piece.first for piece in pieces)
+    stop = max(piece.first + len(piece.values) for piece in pieces)
+    values = np.zeros((len(pieces), stop - first))
+    for row, piece in zip(values, pieces, strict=True):
+        row[piece.first - first :][: len(piece.values)] = piece.values
+    return Marginal(first, values)

@@ -1,0 +1,127 @@
+"""The main entry point."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .backends.devices import backend_chooser
+from .chains import Chain
+from .chains.conversion import as_chain
+from .distributions import starting_distribution
+from .errors import ModelError
+from .methods.base import Method, Point, Tally, Task
+from .methods.names import as_method
+from .progress import progress_bar
+from .recorder import Recorder
+from .solution import Solution, Stats
+
+
+def solve(
+    chain: Any,
+    times: ArrayLike,
+    initial: Any = None,
+    *,
+    tol: float = 1e-8,
+    method: str | Method = "auto",
+    device: str = "auto",
+    rewards: Mapping[str, Any] | None = None,
+    accumulate: bool = False,
+    keep_probabilities: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """Compute the distribution p(t) = p(0) exp(Qt) at each of `times`.
+
+    Parameters
+    ----------
+    chain : Chain or matrix
+        A queue, a network, any other chain, or a generator Q whose rows sum to zero.
+    times : float or sequence of float
+        In any order, with repeats, 0, and ``inf`` for the long-run limit from this start.
+    initial : int, tuple of int or array_like, optional
+        A state, by number or by coordinates, or a distribution. By default the chain's own start,
+        or else state 0.
+    tol : float
+        The largest L1 distance allowed from the true distribution, at each time.
+    method : str or method object
+        ``"auto"``, ``"gbdf"``, ``"krylov"``, ``"uniformization"``, ``"spectral"``, ``"rk4"``,
+        ``"euler"``, or an object such as ``GBDF(order=3, steps=10)``.
+    device : str
+        ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+    rewards : mapping, optional
+        For each name, an array over the states or the name of one of ``chain.rewards``.
+    accumulate : bool
+        Whether to integrate each reward from time 0 too.
+    keep_probabilities : bool
+        If false, only marginals, means and rewards are kept.
+    progress : bool
+        Whether to show a bar on a terminal, once the solve has taken a second.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ModelError
+        If an argument is not valid.
+    ConvergenceError
+        If `tol` cannot be reached.
+    DeviceError
+        If the device asked for cannot be used.
+    MemoryError
+        If the problem does not fit, before anything is allocated.
+    """
+    began = time.perf_counter()
+    chain, times, method = as_chain(chain), _checked_times(times), as_method(method)
+    tol = checks.positive("tol", tol)
+    method.check_tol(tol)
+    backend = backend_chooser(device)
+    rewards = _checked_rewards(rewards, chain)
+    integrated = list(rewards.values()) if accumulate else []
+    error = 0.0 if method.controls_error else np.nan
+    start = Point(0.0, starting_distribution(chain, initial), error, np.zeros(len(integrated)))
+    recorder = Recorder(chain, times, rewards, keep_probabilities)
+    recorder.record(start)
+    later = np.unique(times[times > 0])
+    with progress_bar(times[np.isfinite(times)].max(initial=0), "Solving", progress) as reached:
+        tally = Tally(reached=reached)
+        if len(later):
+            task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally)
+            for point in method.advance(task):
+                recorder.record(point)
+                reached(point.time)
+    ran = "+".join(tally.methods) or method.name
+    seconds = time.perf_counter() - began
+    stats = Stats(ran, tally.device, seconds, tally.linear_solves, tally.iterations)
+    return recorder.solution(stats, {"tol": tol, "method": repr(method)}, accumulate)
+
+
+def _checked_times(times: ArrayLike) -> np.ndarray:
+    array = np.array(checks.real_array("times", times), ndmin=1)
+    if array.ndim > 1 or not array.size:
+        raise ModelError(f"times has shape {array.shape}; give a number or a flat list of them")
+    for bad in array[~(array >= 0)][:1]:
+        raise ModelError(f"times holds {bad}; give times of at least 0")
+    return array
+
+
+def _checked_rewards(rewards: Any, chain: Chain) -> dict[str, np.ndarray]:
+    if rewards is None:
+        return {}
+    if isinstance(rewards, str | list | tuple) and all(isinstance(name, str) for name in rewards):
+        rewards = {name: name for name in ([rewards] if isinstance(rewards, str) else rewards)}
+    if not isinstance(rewards, Mapping):
+        raise ModelError(f"rewards is {rewards!r:.80}; give {{name: array over the states}}")
+    checked = {}
+    for name, reward in rewards.items():
+        if not isinstance(name, str):
+            raise ModelError(f"rewards has the key {name!r}; give a string")
+        if isinstance(reward, str):
+            reward = chain.rewards[checks.one_of(f"rewards[{name!r}]", reward, chain.rewards)]
+        label = f"rewards[{name!r}]"
+        checked[name] = chain.over_states(label, checks.finite_array(label, reward))
+    return checked
