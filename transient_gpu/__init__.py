@@ -2,7 +2,10 @@
 
 from .chains import Event, KroneckerChain, Queue, free_network, jackson_network, overflow_network
 from .errors import ConvergenceError, DeviceError, ModelError
-from .linalg.stationary import Multigrid
+from .linalg.amg import PyAMG
+from .linalg.direct import Direct
+from .linalg.gmres import GMRES
+from .linalg.stationary import GaussSeidel, Jacobi, Multigrid
 from .methods.gbdf import GBDF
 from .solution import Solution
 from .solve import solve
@@ -10,6 +13,11 @@ from .version import __version__
 
 __all__ = [
     "GBDF",
+    "GMRES",
+    "Direct",
+    "PyAMG",
+    "GaussSeidel",
+    "Jacobi",
     "ConvergenceError",
     "DeviceError",
     "Event",

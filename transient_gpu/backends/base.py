@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from .program import Program
@@ -81,6 +82,13 @@ class Backend(ABC):
 
         If `compensated`, each flow is rounded alike at both of its ends and the sums keep their
         rounding errors, so that stiffness cannot create or destroy probability.
+        """
+
+    @abstractmethod
+    def sparse(self, matrix: sp.csr_array, compensated: bool = False) -> Product:
+        """Load any sparse `matrix` in the place of G. If it is not square, the shift must be 0.
+
+        If `compensated`, the sum of each row keeps its rounding errors.
         """
 
     @abstractmethod

@@ -33,6 +33,9 @@ class Chain(ABC):
     initial: Any = None
     labels: Mapping[str, np.ndarray] = MappingProxyType({})
     rewards: Mapping[str, np.ndarray] = MappingProxyType({})
+    #: Whether the chain is known to have no long cycle to oscillate around. The methods then skip
+    #: the safeguards that such chains need.
+    regular = False
 
     @property
     def size(self) -> int:

@@ -59,10 +59,6 @@ class KroneckerChain(Chain):
         A name for each axis, by default ``axis0``, ``axis1``, ...
     """
 
-    #: Set by the network builders when the chain has no long cycle to oscillate around and no
-    #: hidden bottleneck. The solvers then skip the safeguards that such chains need.
-    regular = False
-
     def __init__(
         self,
         shape: Sequence[int],

@@ -1,16 +1,85 @@
-"""Picks the solver of shifted systems that suits an operator."""
+"""Picks the solver of shifted systems that suits an operator, and others to fall back on."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from ..backends import Array
 from ..errors import ModelError
+from .amg import PyAMG
+from .direct import Direct
+from .gmres import under_gmres
+from .iteration import Refinement
+from .lattice import LatticeOperator
 from .operator import Operator
-from .solver import LinearSolver
+from .solver import Goal, LinearSolver, Maker, Outcome, ShiftedSolver
 from .stationary import Multigrid
 
+#: Factorising is the first choice up to this many multiplications per entry of the matrix.
+CHEAP_FACTORS = 4000
+_AFFORDABLE_FACTORS = 3e11  # Multiplications: a few minutes.
+_RESTART = 60
+_TINY = 5000  # States.
 
-def default_solver(operator: Operator) -> LinearSolver:
-    """Return the solver to use when the user names none."""
-    return Multigrid()
+
+class BestEffort(LinearSolver):
+    """The default: the solver that is likely to be fastest, then sturdier ones if it fails."""
+
+    def vectors_per_plane(self) -> float:
+        return Multigrid().vectors_per_plane()
+
+    def prepare(self, operator: Operator) -> Maker:
+        ladder = _Ladder(operator)
+        return lambda planes: _Escalating(ladder, planes)
+
+    def __repr__(self) -> str:
+        return "the default solver"
+
+
+class _Ladder:
+    """The solvers to try in turn. Each is set up only once those before it have failed."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.rungs = self._rungs(operator)
+        self.current = next(self.rungs)
+
+    @staticmethod
+    def _rungs(operator: Operator) -> Iterator[Maker]:
+        if isinstance(operator, LatticeOperator):
+            recipe = Multigrid().recipe(operator)
+            yield lambda planes: Refinement(operator, recipe, planes)
+            yield under_gmres(operator, recipe.corrector, Multigrid(max_iterations=400), _RESTART)
+        operations = operator.elimination.operations
+        if operations < CHEAP_FACTORS * operator.matrix.nnz:
+            yield Direct().prepare(operator)
+            return
+        for coarsening in ("classical", "air"):
+            yield PyAMG(coarsening, max_iterations=400).prepare(operator)
+        if operations < _AFFORDABLE_FACTORS:
+            yield Direct().prepare(operator)
+
+
+class _Escalating(ShiftedSolver):
+    def __init__(self, ladder: _Ladder, planes: int) -> None:
+        self.ladder, self.planes, self.solver = ladder, planes, ladder.current(planes)
+
+    def solve(
+        self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool = False
+    ) -> Outcome:
+        outcome = self.solver.solve(x, shifts, rhs, goal, guessed)
+        # Far left of the imaginary axis the systems themselves may be at fault.
+        sound = (shifts.real > -0.05 * abs(shifts)).all() or self.ladder.operator.size < _TINY
+        while sound and not (outcome.converged or outcome.rounded):
+            try:
+                self.ladder.current = next(self.ladder.rungs)
+                self.solver = self.ladder.current(self.planes)
+                outcome = self.solver.solve(x, shifts, rhs, goal)
+            except (StopIteration, MemoryError):
+                return outcome._replace(error=math.inf)
+        return outcome
 
 
 def checked_solver(solver: Any) -> None:

@@ -1,21 +1,20 @@
-"""Repeats a cycle on a batch of shifted systems, in lock-step, under an exact residual.
+"""Repeats a corrector on a batch of shifted systems, in lock-step, under an exact residual.
 
 Every system gets the same linear iteration and the same count. Its error is then a smooth
 function of the shift, and largely cancels in the sums that the caller forms.
 """
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..backends import Array
-from ..backends.base import Cycle
 from .anderson import DEPTH, Anderson
 from .monitor import Monitor
 from .operator import Operator
-from .solver import Goal, Outcome, ShiftedSolver
+from .solver import Corrector, Goal, Outcome, ShiftedSolver
 
 _EPSILON = float(np.finfo(float).eps)
 # A cycle in single precision misjudges the slowest modes by about 1e-7 / |shift|.
@@ -24,115 +23,121 @@ _SLOW = 0.3  # Acceleration adds half to an iteration's cost, and pays from abou
 
 
 @dataclass(frozen=True)
-class Settings:
-    """How a cycle is repeated.
+class Recipe:
+    """How to iterate.
 
     Attributes
     ----------
+    corrector : callable
+        Makes the corrector for a number of planes, in a given precision.
     tol : float or None
         The relative residual that each system must reach.
     limit : int
         The most iterations.
     trusted : bool
-        Whether the cycle reduces every error, so that a small correction means a small error.
+        Whether the corrector reduces every error, so that a small correction means a small error.
+    single : bool
+        Whether it can work in single precision.
     accelerate : bool
         Whether to turn to Anderson acceleration once convergence is slow.
+    patient : bool
+        Whether to go on up to the limit, however slow convergence is.
     """
 
+    corrector: Callable[[int, type], Corrector]
     tol: float | None
     limit: int
-    trusted: bool
-    accelerate: bool
+    trusted: bool = False
+    single: bool = False
+    accelerate: bool = False
+    patient: bool = False
 
 
-class CycleIteration(ShiftedSolver, ABC):
-    """The iteration, for batches of up to `planes` planes. Subclasses say what the cycle is."""
+class Refinement(ShiftedSolver):
+    """The iteration, for batches of up to `planes` planes."""
 
-    def __init__(self, operator: Operator, settings: Settings, planes: int) -> None:
-        self.operator, self.backend, self.settings = operator, operator.backend, settings
+    def __init__(self, operator: Operator, recipe: Recipe, planes: int) -> None:
+        self.operator, self.backend = operator, operator.backend
+        self.recipe, self.planes = recipe, planes
         self.dtype: type | None = None
         self.slow = self.needs_care = False
         self.monitor = Monitor(self.backend, planes, DEPTH)
 
-    @abstractmethod
-    def load(self, dtype: type) -> tuple[Cycle, Array, Array]:
-        """Return a cycle in the given precision, the planes that it reads, and those it writes."""
-
-    @abstractmethod
-    def inverses(self, shifts: np.ndarray) -> np.ndarray:
-        """Return what the cycle's `tune` needs beside the shifts."""
-
     def solve(
         self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool = False
     ) -> Outcome:
-        low, high = _SINGLE_PRECISION_SHIFTS
-        sizes = abs(shifts)
-        single = not self.needs_care and low <= sizes.min() and sizes.max() <= high
-        careful = self.needs_care or self._rounding(shifts, goal) > 0.01 * (goal.tol if goal else 1)
-        outcome = self._iterate(x, shifts, rhs, goal, guessed, single, careful)
-        if not outcome.converged and self.monitor.stalled_on_rounding and (single or not careful):
+        (low, high), sizes = _SINGLE_PRECISION_SHIFTS, abs(shifts)
+        single = self.recipe.single and low <= sizes.min() and sizes.max() <= high
+        self.prepare(shifts, np.float32 if single and not self.needs_care else np.float64)
+        outcome = self._iterate(x, shifts, rhs, goal, guessed)
+        if not (outcome.converged or self.needs_care) and self.monitor.relative_size < 1e-6:
             self.needs_care = True
-            again = self._iterate(x, shifts, rhs, goal, True, single=False, careful=True)
+            self.prepare(shifts, np.float64)
+            again = self._iterate(x, shifts, rhs, goal, guessed=True)
             outcome = again._replace(iterations=outcome.iterations + again.iterations)
         return outcome
 
-    def _rounding(self, shifts: np.ndarray, goal: Goal | None) -> float:
-        """Estimate the error that a plainly rounded residual leaves in the goal's sums."""
-        smallest = abs(shifts).min()
-        gain = abs(goal.weights).sum(axis=1).max() / smallest if goal else 1
-        return _EPSILON / smallest * (math.sqrt(gain) + gain / math.sqrt(self.operator.size))
-
-    def _prepare(self, shifts: np.ndarray, dtype: type) -> None:
+    def prepare(self, shifts: np.ndarray, dtype: type) -> None:
+        """Make the corrector ready for `shifts`, in the given precision."""
         if dtype is not self.dtype:
-            self.cycle = self.residual = self.correction = self.anderson = None  # Free them first.
-            self.cycle, self.residual, self.correction = self.load(dtype)
-            if self.settings.accelerate:
-                self.anderson = Anderson(self.backend, self.correction.size, dtype)
+            self.anderson: Anderson | None = None
+            vars(self).pop("corrector", None)  # Free its memory first.
+            self.corrector = self.recipe.corrector(self.planes, dtype)
+            if self.recipe.accelerate:
+                self.anderson = Anderson(self.backend, self.corrector.correction.size, dtype)
             self.dtype, self.shifts = dtype, np.zeros(0)
         if not np.array_equal(shifts, self.shifts):
-            self.cycle.tune(shifts, self.inverses(shifts))
+            self.corrector.tune(shifts)
             self.shifts = shifts.copy()
 
+    def spread(self, residual: Array, shifts: np.ndarray, rhs: Array) -> None:
+        """Write the residuals of solutions that are zero."""
+        if len(rhs) == len(residual):
+            self.backend.copy(residual, rhs)
+        else:
+            self.backend.combine(residual, np.ones_like(shifts).view(float)[:, None], rhs)
+
     def _iterate(
-        self,
-        x: Array,
-        shifts: np.ndarray,
-        rhs: Array,
-        goal: Goal | None,
-        guessed: bool,
-        single: bool,
-        careful: bool,
+        self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool
     ) -> Outcome:
-        self._prepare(shifts, np.float32 if single else np.float64)
-        backend, monitor, anderson = self.backend, self.monitor, self.anderson
-        product = self.operator.careful_product if careful else self.operator.product
-        residual, correction = self.residual[: len(x)], self.correction[: len(x)]
-        monitor.start(shifts, rhs, goal, self.settings.tol, self.settings.trusted)
+        backend, monitor, recipe, anderson = self.backend, self.monitor, self.recipe, self.anderson
+        residual = self.corrector.residual[: len(x)]
+        correction = self.corrector.correction[: len(x)]
+        monitor.start(shifts, rhs, goal, recipe.tol)
+        # A plainly rounded diagonal leaks probability. Only the last corrections need avoid that.
+        leak = 4 * _EPSILON / monitor.smallest_shift
+        leak *= min(abs(goal.weights).sum(axis=1).max() / monitor.smallest_shift, 5) if goal else 1
+        leaks = leak > (0.1 * goal.tol if goal else 0.01 * (recipe.tol or 0))
         if anderson:
             anderson.count = 0
-        for iteration in range(self.settings.limit + 1):
-            if iteration or guessed:
+        count = 0
+        while count <= recipe.limit:
+            close = monitor.error < 100 * max(leak, goal.tol if goal else 0)
+            careful = self.needs_care or (leaks and (close or not goal or leak > 1e-6))
+            if count or guessed:
+                product = self.operator.careful_product if careful else self.operator.product
                 product(residual, x, shifts, rhs=rhs)
-            elif len(rhs) == len(x):
-                backend.copy(residual, rhs)
             else:
-                backend.combine(residual, np.ones_like(shifts).view(float)[:, None], rhs)
-            self.cycle()
-            accelerating = anderson is not None and self.slow
-            if accelerating:
-                anderson.remember(correction, monitor.spare)
-            spare = monitor.observe(residual, correction, accelerating)
+                self.spread(residual, shifts, rhs)
+            steps = self.corrector()
+            accelerator = anderson if self.slow else None
+            if accelerator:
+                accelerator.remember(correction, monitor.spare)
+            trusted = recipe.trusted and not accelerator
+            spare = monitor.observe(residual, correction, trusted, smooth=not accelerator)
             if monitor.diverged:
-                self.dtype = None  # The arena's padding may no longer be finite.
+                self.dtype = None  # The corrector's padding may no longer be finite.
                 backend.clear(x)
-                return Outcome(iteration + 1, math.inf, False)
-            if iteration and monitor.solved_already:
-                return Outcome(iteration, monitor.error, True)
-            step = anderson.step(spare) if accelerating else correction
-            backend.copy(x, step, keep=1 if iteration or guessed else 0)
-            if monitor.solved or (self.settings.accelerate and monitor.stalled):
-                return Outcome(iteration + 1, monitor.error, monitor.solved)
-            self.slow |= (
-                iteration >= 2 and monitor.contraction > _SLOW and not monitor.near_rounding
-            )
-        return Outcome(self.settings.limit, monitor.error, False)
+                return Outcome(count + steps, math.inf, False)
+            if count and monitor.solved and not goal:
+                return Outcome(count, monitor.error, True)
+            step = accelerator.step(spare) if accelerator else correction
+            backend.copy(x, step, keep=1 if count or guessed else 0)
+            exact, count = careful or not (count or guessed), count + steps
+            error = monitor.error + (0 if exact else leak)
+            if monitor.solved and (exact or not leaks):
+                return Outcome(count, error, True)
+            if monitor.stalled and (monitor.near_rounding or not recipe.patient):
+                return Outcome(count, error, False, monitor.near_rounding)
+            self.slow |= monitor.contraction > _SLOW and not monitor.near_rounding
+        return Outcome(recipe.limit, monitor.error, False)

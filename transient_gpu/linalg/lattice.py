@@ -22,7 +22,7 @@ class LatticeOperator(Operator):
 
     def __init__(self, chain: KroneckerChain, backend: Backend) -> None:
         generator = KroneckerSum.of(chain)
-        super().__init__(backend, chain.size, generator.fastest_exit(), chain.regular)
+        super().__init__(chain, backend, generator.fastest_exit())
         self.generator = generator.scaled(1 / self.scale)
         self.layout = Layout(chain.shape, choose_columns(self.generator))
 

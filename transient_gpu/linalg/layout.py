@@ -51,6 +51,7 @@ class Layout:
         self.length = -(-len(self.side) // (2 * GRANULE)) * GRANULE
         # Lines a large power of two apart would compete for the same cache sets.
         self.pitch = self.length + 2 * GRANULE * (self.length % 256 == 0)
+        self.pitch += self.pitch % (2 * GRANULE) * (self.length > 64)  # Whole cache lines.
         #: Where each column sits in its row.
         self.slots = self.side * self.pitch + np.arange(len(self.side)) // 2
         #: The length of a vector, which has one spare line of zeros at each end.

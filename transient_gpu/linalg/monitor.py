@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.base import L1, SQUARES
-from .solver import Goal
+from .solver import Goal, planes_of
 
 _EPSILON = float(np.finfo(float).eps)
 _MOST_SUMS = 8
@@ -28,75 +28,70 @@ class Monitor:
     """
 
     def __init__(self, backend: Backend, planes: int, spare: int) -> None:
-        self.backend, self.rows = backend, planes + _MOST_SUMS
-        self.scalars = backend.zeros((6 * self.rows + spare,))
-        self.spare = self.scalars[6 * self.rows :]
+        self.backend, self.block = backend, 3 * (planes + _MOST_SUMS)
+        self.scalars = backend.zeros((2 * self.block + spare,))
+        self.spare = self.scalars[2 * self.block :]
 
-    def start(
-        self, shifts: np.ndarray, rhs: Array, goal: Goal | None, tol: float | None, trusted: bool
-    ) -> None:
-        """Begin a solve, for a right-hand side whose L1 norm is about 1 or less."""
-        self.goal, self.tol, self.trusted, self.systems = goal, tol, trusted, len(shifts)
-        planes = np.eye(len(shifts.view(float)))
-        sums = goal.weights if goal else planes[:0]
-        self.sums, self.on_corrections = len(sums), np.vstack([sums, planes])
+    def start(self, shifts: np.ndarray, rhs: Array, goal: Goal | None, tol: float | None) -> None:
+        """Begin a solve."""
+        self.goal, self.tol, self.systems = goal, tol, len(shifts)
+        self.smallest_shift = float(abs(shifts).min())
+        planes = planes_of(shifts)
+        sums = np.ascontiguousarray(goal.weights if goal else np.zeros((0, planes)))
+        # In the last row nothing cancels, so it follows the errors of the systems themselves.
+        self.on_corrections = np.vstack([sums, np.ones(planes)])
         # An error in a mode too slow for the cycle to see still leaves shift * error as residual.
-        slow = (np.ascontiguousarray(sums).view(shifts.dtype) / shifts.conj()).view(float)
-        self.on_residuals = np.vstack(
-            [slow[: 0 if trusted else None], planes[: None if tol else 0]]
-        )
-        self.rounding = _EPSILON * abs(sums).sum(axis=1).max(initial=0) / abs(shifts).min()
-        self.smallest_shift = abs(shifts).min()
+        self.on_residuals = (sums.view(shifts.dtype) / shifts.conj()).view(float)
+        gain = abs(self.on_residuals).sum(axis=1).max(initial=0)
+        self.residual_floor = 4 * _EPSILON * gain / self.smallest_shift
         if tol:
+            self.on_residuals = np.vstack([self.on_residuals, np.eye(planes)])
             squares = self.backend.measured(rhs)[:, SQUARES]
-            self.rhs_norms = np.sqrt(
-                squares.reshape(-1, min(len(rhs), len(planes) // len(shifts))).sum(1)
-            )
+            self.rhs_norms = np.sqrt(squares.reshape(min(len(rhs), self.systems), -1).sum(axis=1))
         self.sizes: list[tuple[float, float]] = []
         self.shortfalls: list[float] = []
+        self.error = self.change = math.inf
 
-    def observe(self, residual: Array, correction: Array, accelerated: bool) -> np.ndarray:
-        """Take in a residual and the correction made from it. Returns the spare scalars."""
-        count, offset = len(self.on_residuals), 3 * self.rows
-        self.backend.measure(
-            self.scalars[: 3 * len(self.on_corrections)], self.on_corrections, correction
-        )
-        if count:
-            self.backend.measure(
-                self.scalars[offset : offset + 3 * count], self.on_residuals, residual
-            )
+    def observe(self, residual: Array, correction: Array, trusted: bool, smooth: bool) -> np.ndarray:
+        """Take in a residual and the correction made from it. Returns the spare scalars.
+
+        If the cycle is `trusted`, it reduces every error, so a small correction means a small
+        error. If convergence is `smooth`, the latest ratio foretells the next.
+        """
+        sums, block = len(self.on_corrections) - 1, self.block
+        self.backend.measure(self.scalars[: 3 * sums + 3], self.on_corrections, correction)
+        if self.tol or (sums and not trusted):
+            measures = self.scalars[block : block + 3 * len(self.on_residuals)]
+            self.backend.measure(measures, self.on_residuals, residual)
         scalars = self.backend.download(self.scalars)
-        corrections, residuals = scalars[: 2 * offset].reshape(2, -1, 3)
-        size = float(corrections[self.sums : len(self.on_corrections), L1].sum())
-        change = float(corrections[: self.sums, L1].max(initial=0))
-        self.sizes.append((size, change))
+        corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
+        size, self.change = corrections[sums, L1], corrections[:sums, L1].max(initial=0)
+        self.sizes.append((float(size), float(self.change)))
         self.diverged = not (size <= _BLOW_UP * max(self.sizes[0][0], 1 / self.smallest_shift))
-        if self.diverged:
-            return scalars[2 * offset :]
-        ratios = (
-            [new / old if old else 0 for old, new in zip(*self.sizes[-2:], strict=True)]
-            if len(self.sizes) > 1
-            else [1.0]
-        )
-        self.contraction = ratios[0]
-        factor = min(max(*ratios, 0.5 if accelerated else 0.1), 0.8)
-        self.error = 2 * change * factor / (1 - factor)
-        shortfall = goal_shortfall = self.error / self.goal.tol if self.goal else 0
-        if self.goal and not self.trusted:
-            hidden = residuals[: self.sums, L1].max()
-            floor = 4 * self.rounding / self.smallest_shift
-            shortfall = goal_shortfall = max(shortfall, hidden / max(self.goal.tol, floor))
-            self.error = max(self.error, hidden if hidden > floor else 0)
+        if not self.diverged:
+            hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
+            self._judge(smooth, hidden, residuals[sums : len(self.on_residuals), SQUARES])
+        return scalars[2 * block :]
+
+    def _judge(self, smooth: bool, hidden: float, squares: np.ndarray) -> None:
+        ratios = [1.0]
+        if len(self.sizes) > 1:
+            ratios = [new / old if old else 0 for old, new in zip(*self.sizes[-2:], strict=True)]
+        factor = min(max(*ratios, 0.05 if smooth else 0.5), 0.8)
+        self.error = float(2 * self.change * factor / (1 - factor))
+        self.error = max(self.error, hidden if hidden > self.residual_floor else 0)
+        shortfall = self.error / self.goal.tol if self.goal else 0
         if self.tol:
-            squares = residuals[count - len(residual) : count, SQUARES]
             norms = np.sqrt(squares.reshape(self.systems, -1).sum(axis=1))
-            shortfall = max(
-                shortfall, (norms / np.maximum(self.tol * self.rhs_norms, 1e-300)).max()
-            )
-        self.solved = shortfall <= 1
-        self.solved_already = self.solved and not self.goal
+            shortfall = max(shortfall, *(norms / np.maximum(self.tol * self.rhs_norms, 1e-300)))
+        self.solved = bool(shortfall <= 1)
         self.shortfalls.append(shortfall)
-        return scalars[2 * offset :]
+
+    @property
+    def contraction(self) -> float:
+        """The mean factor by which the last three steps have cut the correction, or 0 before."""
+        changes = [change or size for size, change in self.sizes[-4:]]
+        return (changes[-1] / changes[0]) ** (1 / 3) if len(changes) == 4 and changes[0] else 0
 
     @property
     def stalled(self) -> bool:
@@ -106,11 +101,11 @@ class Monitor:
         return min(self.shortfalls[-patience:]) > earlier / 2
 
     @property
-    def near_rounding(self) -> bool:
-        """Whether the corrections are small enough to be made of rounding errors."""
-        return self.sizes[-1][0] * self.smallest_shift < 1e-14 * self.systems
+    def relative_size(self) -> float:
+        """The latest correction, beside a solution."""
+        return self.sizes[-1][0] * self.smallest_shift / self.systems
 
     @property
-    def stalled_on_rounding(self) -> bool:
-        """Whether more precision might help."""
-        return not self.diverged and self.sizes[-1][0] * self.smallest_shift < 1e-6
+    def near_rounding(self) -> bool:
+        """Whether the corrections are small enough to be made of rounding errors."""
+        return self.relative_size < 1e-14

@@ -3,12 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..backends import Array, Backend
 from ..backends.base import Product
+from ..chains import Chain
+from .elimination import Elimination
 
 _SPARE_MEMORY = 0.8  # Of what is free, leaving the rest for results and other programs.
 _NEGLIGIBLE_BYTES = 1 << 16  # A vector this small needs no look at the limits.
@@ -38,8 +42,9 @@ class Operator(ABC):
 
     layout: Arrangement
 
-    def __init__(self, backend: Backend, size: int, fastest: float, regular: bool) -> None:
-        self.backend, self.size, self.fastest, self.regular = backend, size, fastest, regular
+    def __init__(self, chain: Chain, backend: Backend, fastest: float) -> None:
+        self.chain, self.backend, self.fastest = chain, backend, fastest
+        self.shape, self.size = chain.shape, chain.size
         self.scale = math.ldexp(1, math.frexp(fastest)[1])
 
     @property
@@ -51,6 +56,28 @@ class Operator(ABC):
     @abstractmethod
     def careful_product(self) -> Product:
         """The product with G, slower but conserving probability however stiff the chain is."""
+
+    @property
+    def regular(self) -> bool:
+        """Whether the chain is known not to ring."""
+        return self.chain.regular
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """G, assembled on the host, for the solvers that need it."""
+        return sp.csr_array(self.chain.to_scipy().T / self.scale)
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        """The plan for factorising `matrix`."""
+        return Elimination(self.matrix)
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """Where each state sits in a vector."""
+        slots = np.empty(self.shape)
+        self.layout.unpack(np.arange(self.layout.size, dtype=float), slots)
+        return slots.ravel().astype(int)
 
     def vectors(self, count: int) -> Array:
         """Allocate `count` planes of zeros."""

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import checks
 from ..backends import Array
 from .operator import Operator
 
@@ -16,19 +17,25 @@ class Goal:
     """When a batch of systems counts as solved.
 
     The caller goes on to form ``weights @ x`` over the planes of the solutions, and wants each
-    row of that within `tol` in the L1 norm. Errors that cancel in the sums do not matter.
+    row of that within `tol` in the L1 norm. Errors that cancel in the sums do not matter. If
+    other ranks of `comm` hold the rest of the batch, the sums run over their planes too.
     """
 
     weights: np.ndarray
     tol: float
+    comm: Any = None
 
 
 class Outcome(NamedTuple):
-    """The iterations taken, the error left in the goal's sums, and whether the goal was met."""
+    """The iterations taken, the error left in the goal's sums, and whether the goal was met.
+
+    A solve that is `rounded` got as far as double precision allows.
+    """
 
     iterations: int
     error: float
     converged: bool
+    rounded: bool = False
 
 
 class ShiftedSolver(ABC):
@@ -40,9 +47,28 @@ class ShiftedSolver(ABC):
     ) -> Outcome:
         """Write the solutions to `x`, which holds a first guess if `guessed`.
 
-        `rhs` is one real plane shared by the systems, or has as many planes as `x`. Without a
-        `goal`, only the solver's own tolerance applies.
+        `rhs` is one real plane shared by the systems, or has as many planes as `x`. Its L1 norm
+        is about 1 or less. Without a `goal`, only the solver's own tolerance applies.
         """
+
+
+class Corrector(ABC):
+    """Approximates the solution of each system for the planes of `residual`, in `correction`."""
+
+    residual: Array
+    correction: Array
+
+    @abstractmethod
+    def tune(self, shifts: np.ndarray) -> None:
+        """Set the systems."""
+
+    @abstractmethod
+    def __call__(self) -> int:
+        """Write the correction, and return the number of iterations that this counts as."""
+
+
+#: Makes a solver for batches of up to a given number of planes.
+Maker = Callable[[int], ShiftedSolver]
 
 
 class LinearSolver(ABC):
@@ -50,17 +76,21 @@ class LinearSolver(ABC):
 
     #: The relative residual, in the 2-norm, that each system must reach besides any goal.
     tol: float | None = None
+    max_iterations: int = 1
+
+    def __post_init__(self) -> None:
+        limit = checks.whole("max_iterations", self.max_iterations, least=1)
+        object.__setattr__(self, "max_iterations", limit)
+        if self.tol is not None:
+            checks.positive("the solver's tol", self.tol)
 
     @abstractmethod
     def vectors_per_plane(self) -> float:
         """Return the workspace needed, in double-precision vectors per plane of solutions."""
 
     @abstractmethod
-    def prepare(self, operator: Operator) -> Callable[[int], ShiftedSolver]:
-        """Do the work that depends only on `operator`.
-
-        The result makes a solver for batches of up to a given number of planes.
-        """
+    def prepare(self, operator: Operator) -> Maker:
+        """Do the work that depends only on `operator`."""
 
 
 class Solvers:
@@ -73,3 +103,8 @@ class Solvers:
     def __call__(self, planes: int) -> ShiftedSolver:
         """Return a solver for batches of up to `planes` planes."""
         return self._make(planes)
+
+
+def planes_of(shifts: np.ndarray) -> int:
+    """Count the planes that the solutions of a batch take."""
+    return len(shifts) * (1 + (shifts.dtype.kind == "c"))

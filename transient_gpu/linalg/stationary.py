@@ -1,54 +1,28 @@
 """The solvers that repeat a cycle: multigrid, and its smoothers on their own."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import ClassVar
 
-import numpy as np
+import scipy.sparse as sp
 
 from .. import checks
-from ..backends import Array
-from ..backends.base import Cycle
 from .anderson import DEPTH
-from .iteration import CycleIteration, Settings
+from .factorised import Factorised
+from .iteration import Recipe, Refinement
 from .lattice import LatticeOperator, require_lattice
-from .multigrid.coarsest import shifted_inverse
-from .multigrid.cycle import RESULT, RHS, CycleBuilder
-from .multigrid.hierarchy import Hierarchy, build_hierarchy
+from .multigrid.corrector import LatticeCycle
+from .multigrid.hierarchy import build_hierarchy, single_level
 from .multigrid.transfers import FromRates, Linear
 from .operator import Operator
-from .solver import LinearSolver, ShiftedSolver
+from .solver import LinearSolver, Maker
 
 _TRANSFERS = {"operator": FromRates, "linear": Linear}
 
 
-class _LatticeIteration(CycleIteration):
-    def __init__(
-        self,
-        operator: LatticeOperator,
-        settings: Settings,
-        hierarchy: Hierarchy,
-        sweeps: int,
-        planes: int,
-        coloured: bool = True,
-    ) -> None:
-        super().__init__(operator, settings, planes)
-        self.coarsest = hierarchy.coarsest
-        built = CycleBuilder(hierarchy, operator.layout, planes, sweeps, coloured)
-        self.program, self.arena_shape = built.program, built.arena_shape
-
-    def load(self, dtype: type) -> tuple[Cycle, Array, Array]:
-        arena = self.backend.zeros(self.arena_shape, dtype)
-        return self.backend.cycle(self.program, arena), arena[RHS], arena[RESULT]
-
-    def inverses(self, shifts: np.ndarray) -> np.ndarray:
-        rates = self.coarsest[1] if self.coarsest else np.zeros((0, 0))
-        return np.array([shifted_inverse(rates, shift) for shift in shifts])
-
-
 @dataclass(frozen=True)
 class Multigrid(LinearSolver):
-    """V-cycles on one hierarchy for all shifts.
+    """V-cycles on one hierarchy for all shifts. For Kronecker chains.
 
     Parameters
     ----------
@@ -68,18 +42,67 @@ class Multigrid(LinearSolver):
     max_iterations: int = 150
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.one_of("transfers", self.transfers, _TRANSFERS)
-        checks.whole("max_iterations", self.max_iterations, least=1)
-        if self.tol is not None:
-            checks.positive("the solver's tol", self.tol)
 
     def vectors_per_plane(self) -> float:
         return 5 + 2 * DEPTH
 
-    def prepare(self, operator: Operator) -> Callable[[int], ShiftedSolver]:
+    def recipe(self, operator: Operator) -> Recipe:
+        """Build the hierarchy, and say how to iterate on it."""
         operator = require_lattice(operator, "Multigrid")
         hierarchy = build_hierarchy(operator, _TRANSFERS[self.transfers])
         tuned = self.transfers == "operator"
+        cycle = partial(LatticeCycle, operator, hierarchy, 2 if tuned else 1, True)
         trusted = not hierarchy.levels or (tuned and operator.regular and bool(hierarchy.coarsest))
-        settings = Settings(self.tol, self.max_iterations, trusted, accelerate=tuned)
-        return partial(_LatticeIteration, operator, settings, hierarchy, 2 if tuned else 1)
+        return Recipe(cycle, self.tol, self.max_iterations, trusted, True, tuned, not tuned)
+
+    def prepare(self, operator: Operator) -> Maker:
+        return partial(Refinement, operator, self.recipe(operator))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Smoother(LinearSolver):
+    tol: float | None = None
+    max_iterations: int = 10_000
+    in_turn: ClassVar[bool]
+
+    def vectors_per_plane(self) -> float:
+        return 3
+
+    def prepare(self, operator: Operator) -> Maker:
+        if isinstance(operator, LatticeOperator):
+            sweep = partial(LatticeCycle, operator, single_level(operator), 0, self.in_turn)
+        else:
+            part = sp.tril(operator.matrix) if self.in_turn else sp.triu(sp.tril(operator.matrix))
+            sweep = partial(Factorised, operator, part, "NATURAL")  # type: ignore[assignment]
+        recipe = Recipe(sweep, self.tol, self.max_iterations, patient=True)
+        return partial(Refinement, operator, recipe)
+
+
+class Jacobi(_Smoother):
+    """Jacobi's iteration: a baseline, which slows down with stiffness and may diverge.
+
+    Parameters
+    ----------
+    tol : float, optional
+        The relative residual, in the 2-norm, that each system must reach.
+    max_iterations : int
+        The most sweeps.
+    """
+
+    in_turn = False
+
+
+class GaussSeidel(_Smoother):
+    """Gauss-Seidel sweeps: a baseline, which slows down with stiffness and may diverge.
+
+    Parameters
+    ----------
+    tol : float, optional
+        The relative residual, in the 2-norm, that each system must reach.
+    max_iterations : int
+        The most sweeps.
+    """
+
+    in_turn = True

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...resources import available_memory, thread_count
 from ..base import Backend, Cycle, Product
 from ..program import Program
-from . import stencils
+from . import rows, stencils
 from . import vectors as kernels
-from .loading import aligned_zeros, load
+from .loading import aligned_zeros, by_columns, load
 from .schedule import schedule
 from .team import WORTH_SHARING, share
 
@@ -45,6 +46,32 @@ class _CpuProduct(Product):
         )
 
 
+class _CpuSparse(Product):
+    def __init__(self, matrix: sp.csr_array, compensated: bool, threads: int) -> None:
+        self.matrix = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
+        self.compensated = compensated or None
+        work = 4 * (matrix.indptr + np.arange(len(matrix.indptr)))  # Gathers are not vectorised.
+        count = work[-1] // _WORK_PER_TASK + 1
+        self.blocks = np.searchsorted(work, np.arange(count + 1) * work[-1] // count)
+        self.threads = threads if work[-1] > WORTH_SHARING else 1
+
+    def __call__(
+        self,
+        out: np.ndarray,
+        x: np.ndarray,
+        shifts: np.ndarray,
+        gain: float = 1.0,
+        rhs: np.ndarray | None = None,
+    ) -> None:
+        share(
+            self.threads,
+            rows.product,
+            (len(self.blocks) - 1) * len(x),
+            *(self.blocks, *self.matrix, out, x, _NO_PLANES if rhs is None else rhs),
+            *(shifts.astype(complex), shifts.dtype.kind == "c", float(gain), self.compensated),
+        )
+
+
 class _CpuCycle(Cycle):
     def __init__(self, program: Program, arena: np.ndarray, threads: int) -> None:
         self.program, self.arena = program, arena
@@ -61,7 +88,7 @@ class _CpuCycle(Cycle):
         stride, imag = (2 * length, length) if shifts.dtype.kind == "c" else (length, None)
         self.arguments = (
             *(len(tasks), tasks, order, self.ops, self.entries, self.program.index),
-            *(self.arena.reshape(-1), stride, shifts.copy(), inverses, imag),
+            *(self.arena.reshape(-1), stride, shifts.copy(), by_columns(inverses), imag),
         )
 
     def __call__(self) -> None:
@@ -93,6 +120,9 @@ class CpuBackend(Backend):
 
     def product(self, program: Program, compensated: bool = False) -> Product:
         return _CpuProduct(program, compensated, self.threads)
+
+    def sparse(self, matrix: sp.csr_array, compensated: bool = False) -> Product:
+        return _CpuSparse(matrix, compensated, self.threads)
 
     def cycle(self, program: Program, arena: np.ndarray) -> Cycle:
         return _CpuCycle(program, arena, self.threads)

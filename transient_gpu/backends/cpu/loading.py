@@ -5,17 +5,17 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..program import FIRST, GRANULE, KIND, LAST, START, STOP, Kind, Program
+from ..program import FIRST, GRANULE, KIND, LAST, SPLIT, START, STOP, Kind, Program
 from .stencils import Entries
 
 _CACHE_LINE = 64
-_SHORTEST_PLAIN = 32
+_OVERRUN = 256  # Bytes that a pack may read, and then discard, past the end of an array.
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Allocate zeros that begin on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    memory = np.zeros(size + _CACHE_LINE + _OVERRUN, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
@@ -46,7 +46,28 @@ def load(program: Program, dtype: DTypeLike) -> tuple[np.ndarray, Entries]:
     value = np.zeros(len(program.weight), dtype)
     value[entry] = granules[middle, 0]
     disagrees = np.repeat(np.arange(len(ops)), counts)[value[entry] != granules[middle, 0]]
-    plain[disagrees] = plain[plain[:, 1] - plain[:, 0] < _SHORTEST_PLAIN] = -1
+    plain[disagrees] = -1
+    moves = np.flatnonzero(ops[:, KIND] == Kind.MOVE)
+    firsts, which = np.unique(ops[moves, SPLIT], return_inverse=True)
+    plain[moves, 1] = np.array([_patterned(program.index[first:]) for first in firsts])[which]
     weight = program.weight.astype(dtype)
     entries = Entries(program.source, program.table, weight, weight * value, tables)
     return np.hstack([ops, plain]), entries
+
+
+def _patterned(index: np.ndarray) -> int:
+    """Count the leading positions whose granules take every other slot, or zip two runs."""
+    granules = index[: len(index) // GRANULE * GRANULE].reshape(-1, GRANULE)
+    lane = np.arange(GRANULE)
+    halved = (granules == granules[:, :1] + 2 * lane).all(axis=1)
+    zipped = (granules == granules[:, lane % 2] + lane // 2).all(axis=1)
+    plain = np.where(granules[:, 1] == granules[:, 0] + 2, halved, zipped)
+    return GRANULE * int(np.argmin(np.append(plain & (granules >= 0).all(axis=1), False)))
+
+
+def by_columns(inverses: np.ndarray) -> np.ndarray:
+    """Transpose each inverse, and split it into its real part and any imaginary one."""
+    parts = [inverses.real, inverses.imag][: 1 + (inverses.dtype.kind == "c")]
+    columns = aligned_zeros((len(inverses), len(parts), *inverses.shape[1:]), float)
+    columns[:] = np.stack(parts, axis=1).swapaxes(2, 3)
+    return columns

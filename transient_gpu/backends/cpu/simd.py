@@ -6,17 +6,19 @@ accumulators in registers on any instruction set, since LLVM splits it to fit.
 
 import operator
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 from ..program import GRANULE
 
-_WIDE_BITS = 1024  # Four AVX2 registers: enough independent sums to hide an FMA's latency.
+_FULL_BITS = 2048  # Enough independent sums to hide an FMA's latency and a loop's bookkeeping.
+_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 _INT32 = ir.IntType(32)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
@@ -54,8 +56,8 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: int) 
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
 
 
-def _call(builder: Any, name: str, pack: Pack, args: Any, result: Any = None) -> Any:
-    kind = ir.FunctionType(result or args[0].type, [arg.type for arg in args])
+def _call(builder: Any, name: str, pack: Pack, args: Any) -> Any:
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
     name = f"llvm.{name}.v{pack.lanes}f{pack.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
@@ -66,15 +68,20 @@ def _zero(array: Any, lanes: int) -> Any:
 
 
 @intrinsic
-def widest(_: Any, array: Any) -> Any:
-    """Return two wide packs of zeros in one, for loops that need no other registers."""
-    return _zero(array, 2 * _WIDE_BITS // array.dtype.bitwidth)
+def full(_: Any, array: Any, second: Any) -> Any:
+    """Return the widest pack of zeros of `array`'s type that stays in registers.
+
+    Unless `second` is None, a second one must fit beside it.
+    """
+    crowded = not (_AVX512 or isinstance(second, types.NoneType))
+    zero, emit = _zero(array, (_FULL_BITS >> crowded) // array.dtype.bitwidth)
+    return zero.return_type(array, second), emit
 
 
 @intrinsic
-def wide(_: Any, array: Any) -> Any:
-    """Return a wide pack of zeros of `array`'s type."""
-    return _zero(array, _WIDE_BITS // array.dtype.bitwidth)
+def half(_: Any, pack: Any) -> Any:
+    """Return a pack of zeros half as wide as `pack`, but at least one granule."""
+    return _zero(pack, max(pack.lanes // 2, GRANULE))
 
 
 @intrinsic
@@ -87,6 +94,12 @@ def narrow(_: Any, array: Any) -> Any:
 def lanes(_: Any, pack: Any) -> Any:
     """Return the number of values in `pack`."""
     return types.int64(pack), lambda context, *_: context.get_constant(types.int64, pack.lanes)
+
+
+@intrinsic
+def lane(_: Any, pack: Any, number: Any) -> Any:
+    """Return one value of `pack`."""
+    return pack.dtype(pack, types.int64), lambda _, builder, __, a: builder.extract_element(*a)
 
 
 @intrinsic
@@ -109,6 +122,43 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
         builder.store(vector, _pointer(context, builder, signature, args, pack.lanes), align=4)
 
     return types.void(array, types.int64, pack), emit
+
+
+@intrinsic
+def store_first(_: Any, array: Any, index: Any, pack: Any, count: Any) -> Any:
+    """Write only as many granules of `pack` as lie within `count` values."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = _converted(builder, args[2], pack.dtype, array.dtype)
+        granules = _pointer(context, builder, signature, args, GRANULE)
+        with builder.if_else(builder.icmp_signed(">=", args[3], args[3].type(pack.lanes))) as ways:
+            with ways[0]:
+                builder.store(vector, builder.bitcast(granules, vector.type.as_pointer()), align=4)
+            with ways[1]:
+                for first in range(0, pack.lanes - GRANULE, GRANULE):
+                    with builder.if_then(builder.icmp_signed(">", args[3], args[3].type(first))):
+                        part = _shuffled(builder, vector, vector, range(first, first + GRANULE))
+                        target = builder.gep(granules, [_INT32(first // GRANULE)])
+                        builder.store(part, target, align=4)
+
+    return types.void(array, types.int64, pack, types.int64), emit
+
+
+def _shuffled(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(order)), list(order)))
+
+
+@intrinsic
+def evens(_: Any, a: Any, b: Any) -> Any:
+    """Return every other lane of `a`, then of `b`."""
+    return a(a, b), lambda _, builder, __, args: _shuffled(builder, *args, range(0, 2 * a.lanes, 2))
+
+
+@intrinsic
+def zipped(_: Any, a: Any, b: Any) -> Any:
+    """Return the first halves of `a` and `b`, interleaved."""
+    order = [lane // 2 + a.lanes * (lane % 2) for lane in range(a.lanes)]
+    return a(a, b), lambda _, builder, __, args: _shuffled(builder, *args, order)
 
 
 @intrinsic
@@ -137,11 +187,14 @@ def magnitude(_: Any, pack: Any) -> Any:
 
 @intrinsic
 def total(_: Any, pack: Any) -> Any:
-    """Add up the lanes, in order."""
+    """Add up the lanes, pairwise."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = context.get_constant(pack.dtype, 0)
-        return _call(builder, "vector.reduce.fadd", pack, [start, args[0]], start.type)
+        vector = args[0]
+        while (count := vector.type.count // 2) > 0:
+            halves = (_shuffled(builder, vector, vector, range(k, k + count)) for k in (0, count))
+            vector = builder.fadd(*halves)
+        return builder.extract_element(vector, _INT32(0))
 
     return pack.dtype(pack), emit
 

@@ -4,7 +4,8 @@
 systems, and Numba then compiles the imaginary half away.
 
 Away from the ends of a line most tables are constant. There an entry is one multiply-add by a
-scalar, and the tables are read only at the ends.
+scalar, and the tables are read only at the ends. The last pack of a line may overrun it, and only
+the part inside is stored.
 """
 
 from typing import Any, NamedTuple
@@ -14,17 +15,21 @@ import numpy as np
 from ...jit import inline, kernel
 from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from .simd import (
+    evens,
     flush_subnormals,
     fma,
     following,
+    full,
+    half,
+    lane,
     lanes,
     load,
     narrow,
     restore_subnormals,
     splat,
     store,
-    wide,
-    widest,
+    store_first,
+    zipped,
 )
 from .team import claim, finish, wait
 
@@ -111,7 +116,7 @@ def _net_flow(entries: Entries, links: Any, x: Floats, base: int, p: int, zero: 
 
 @inline
 def _multiply(job: Any, imag: Any, compensated: Any, p: int, zero: Any, plain: Any) -> None:
-    entries, links, target, out, x, base, rhs, rhs_base, gain, shift = job
+    entries, links, target, stop, out, x, base, rhs, rhs_base, gain, shift = job
     at = target + p
     if compensated is None:
         re, im = _inflow(entries, links, x, base, imag, p, zero, plain)
@@ -133,8 +138,8 @@ def _multiply(job: Any, imag: Any, compensated: Any, p: int, zero: Any, plain: A
         im = fma(along, x_im, scale * im) - across * x_re
         if len(rhs) > 1:
             im = im + load(rhs, rhs_base + at + imag, zero)
-        store(out, base + at + imag, im)
-    store(out, base + at, re)
+        store_first(out, base + at + imag, im, stop - p)
+    store_first(out, base + at, re, stop - p)
 
 
 @kernel
@@ -153,47 +158,45 @@ def product(
     compensated: bool | None,
 ) -> None:
     """Apply the operator. A task is one system on the ops between two `blocks`."""
-    mode = flush_subnormals()
+    mode, wide = flush_subnormals(), full(x, imag)
     task = claim(ticket)
     while task < tasks:
         block, system = divmod(task, len(shifts))
         base = system * (x.size // len(shifts))
         rhs_base = base if len(rhs) > 1 else 0
         for op in ops[blocks[block] : blocks[block + 1]]:
-            links = _links(op)
-            job = entries, links, op[TARGET], out, x, base, rhs, rhs_base, gain, shifts[system]
-            p, stop, plain_start, plain_stop = op[START], op[STOP], op[PLAIN_START], op[PLAIN_STOP]
+            links, p, stop, shift = _links(op), op[START], op[STOP], shifts[system]
+            job = entries, links, op[TARGET], stop, out, x, base, rhs, rhs_base, gain, shift
             leaving = _plain_exit_rate(entries, links)
             while p < stop:
-                if p == plain_start and compensated is None:
-                    while p + lanes(wide(x)) <= plain_stop:
-                        _multiply(job, imag, None, p, wide(x), leaving)
-                        p += lanes(wide(x))
-                    plain_start = -1
-                elif p + lanes(wide(x)) <= (plain_start if p < plain_start else stop):
-                    _multiply(job, imag, compensated, p, wide(x), None)
-                    p += lanes(wide(x))
+                if compensated is not None:
+                    _multiply(job, imag, compensated, p, half(wide), None)
+                    p += lanes(half(wide))
+                elif op[PLAIN_START] <= p <= op[PLAIN_STOP] - lanes(wide):
+                    _multiply(job, imag, None, p, wide, leaving)
+                    p += lanes(wide)
                 else:
-                    _multiply(job, imag, compensated, p, narrow(x), None)
-                    p += lanes(narrow(x))
+                    _multiply(job, imag, None, p, half(wide), None)
+                    p += lanes(half(wide))
         task = finish(ticket)
     restore_subnormals(mode)
 
 
 @inline
-def _write(job: Any, imag: Any, p: int, re: Any, im: Any, along: Any, across: Any) -> None:
+def _write(job: Any, imag: Any, p: int, count: int, sums: Any, along: Any, across: Any) -> None:
     """Store ``(re + i im) (along - i across)``."""
-    _, _, target, x, _ = job
+    (_, _, target, x, _), (re, im) = job, sums
     if imag is None:
-        store(x, target + p, re * along)
+        store_first(x, target + p, re * along, count)
     else:
-        store(x, target + p, fma(re, along, im * across))
-        store(x, target + p + imag, im * along - re * across)
+        store_first(x, target + p, fma(re, along, im * across), count)
+        store_first(x, target + p + imag, im * along - re * across, count)
 
 
 @inline
-def _relax(job: Any, imag: Any, p: int, zero: Any, shift: complex, divide: bool) -> None:
+def _relax(job: Any, imag: Any, p: int, stop: int, zero: Any, shift: complex, divide: bool) -> int:
     entries, links, _, x, base = job
+    sums = _inflow(entries, links, x, base, imag, p, zero, None)
     along, across = splat(1.0, zero), zero
     if divide:
         diagonal = _exit_rate(entries, links, p, splat(shift.real, zero))
@@ -203,64 +206,84 @@ def _relax(job: Any, imag: Any, p: int, zero: Any, shift: complex, divide: bool)
             across = splat(shift.imag, zero)
             scale = along / fma(diagonal, diagonal, across * across)
             along, across = diagonal * scale, across * scale
-    re, im = _inflow(entries, links, x, base, imag, p, zero, None)
-    _write(job, imag, p, re, im, along, across)
+    _write(job, imag, p, stop - p, sums, along, across)
+    return p + lanes(zero)
 
 
 @inline
-def _relax_plainly(job: Any, imag: Any, p: int, stop: int, zero: Any, factor: complex) -> int:
+def _relax_plainly(job: Any, imag: Any, p: int, stop: int, shift: complex, divide: bool) -> int:
     entries, links, _, x, base = job
-    along, across = splat(factor.real, zero), splat(-factor.imag, zero)
+    zero = full(x, imag)
+    along, across = splat(1.0, zero), zero
+    if divide:
+        diagonal = shift.real + _plain_exit_rate(entries, links)
+        scale = 1 / (diagonal * diagonal + shift.imag * shift.imag)
+        along, across = splat(diagonal * scale, zero), splat(shift.imag * scale, zero)
     while p + lanes(zero) <= stop:
-        re, im = _inflow(entries, links, x, base, imag, p, zero, True)
-        _write(job, imag, p, re, im, along, across)
+        sums = _inflow(entries, links, x, base, imag, p, zero, True)
+        _write(job, imag, p, lanes(zero), sums, along, across)
         p += lanes(zero)
     return p
 
 
 @inline
-def _line(entries: Entries, op: np.ndarray, x: Floats, base: int, imag: Any, shift: complex) -> None:
-    links, divide = _links(op), op[KIND] == Kind.RELAX.value
-    job = entries, links, base + op[TARGET], x, base
+def _line(
+    entries: Entries, op: np.ndarray, x: Floats, base: int, imag: Any, shift: complex
+) -> None:
+    job, divide = (entries, _links(op), base + op[TARGET], x, base), op[KIND] == Kind.RELAX.value
     p, stop, plain_start, plain_stop = op[START], op[STOP], op[PLAIN_START], op[PLAIN_STOP]
+    wide = full(x, imag)
     while p < stop:
-        if p == plain_start:
-            diagonal = shift + _plain_exit_rate(entries, links) if divide else 1 + 0 * shift
-            factor = diagonal.conjugate() * (1 / (diagonal.real**2 + diagonal.imag**2))
-            if imag is None:
-                p = _relax_plainly(job, imag, p, plain_stop, widest(x), factor)
-            p = _relax_plainly(job, imag, p, plain_stop, wide(x), factor)
-            plain_start = -1
-        elif p + lanes(wide(x)) <= (plain_start if p < plain_start else stop):
-            _relax(job, imag, p, wide(x), shift, divide)
-            p += lanes(wide(x))
+        if plain_start <= p <= plain_stop - lanes(wide):
+            p = _relax_plainly(job, imag, p, plain_stop, shift, divide)
+        elif stop - p > lanes(half(wide)):
+            p = _relax(job, imag, p, stop, wide, shift, divide)
+        elif stop - p > lanes(half(half(wide))):
+            p = _relax(job, imag, p, stop, half(wide), shift, divide)
         else:
-            _relax(job, imag, p, narrow(x), shift, divide)
-            p += lanes(narrow(x))
+            p = _relax(job, imag, p, stop, half(half(wide)), shift, divide)
 
 
 @inline
 def _move(op: np.ndarray, index: np.ndarray, x: Floats, base: int) -> None:
-    target, source, first = base + op[TARGET], base + op[FIRST], op[SPLIT]
-    for p in range(op[START], op[STOP]):
-        slot = index[np.uint64(first + p)]
-        x[np.uint64(target + p)] = x[np.uint64(source + slot)] if slot >= 0 else 0
+    """Move a line. Halving or doubling an axis leaves a plain pattern in most granules."""
+    target, source, first, zero = base + op[TARGET], base + op[FIRST], op[SPLIT], narrow(x)
+    plain_stop = op[PLAIN_STOP]
+    for p in range(op[START], op[STOP], lanes(zero)):
+        if p < plain_stop:
+            one, two = source + index[np.uint64(first + p)], source + index[np.uint64(first + p + 1)]
+            if two == one + 2:
+                pack = evens(load(x, one, zero), load(x, one + lanes(zero), zero))
+            else:
+                pack = zipped(load(x, one, zero), load(x, two, zero))
+            store(x, target + p, pack)
+        else:
+            for q in range(p, p + lanes(zero)):
+                slot = index[np.uint64(first + q)]
+                x[np.uint64(target + q)] = x[np.uint64(source + slot)] if slot >= 0 else 0
 
 
 @inline
-def _solve(op: np.ndarray, index: np.ndarray, inverse: Floats, x: Floats, base: int, imag: Any) -> None:
+def _solve(
+    op: np.ndarray, index: np.ndarray, inverse: Floats, x: Floats, base: int, imag: Any
+) -> None:
+    """Apply the `inverse`, given by columns: their real parts, then any imaginary ones."""
     slots, source, target = index[op[SPLIT] : op[LAST]], base + op[FIRST], base + op[TARGET]
-    for row in range(len(slots)):
-        value = inverse[row, 0] * 0
+    zero, height = half(full(inverse, None)), inverse.shape[2]
+    for first in range(0, len(slots), lanes(zero)):
+        re = im = zero
         for column in range(len(slots)):
             at = np.uint64(source + slots[column])
-            if imag is None:
-                value += inverse[row, column] * x[at]
-            else:
-                value += inverse[row, column] * complex(x[at], x[at + np.uint64(imag)])
-        x[target + slots[row]] = value.real
-        if imag is not None:
-            x[target + slots[row] + imag] = value.imag
+            a, value = load(inverse[0], column * height + first, zero), splat(x[at], zero)
+            re = fma(a, value, re)
+            if imag is not None:
+                b = load(inverse[1], column * height + first, zero)
+                other = splat(x[at + np.uint64(imag)], zero)
+                re, im = re - b * other, fma(a, other, fma(b, value, im))
+        for row in range(first, min(first + lanes(zero), len(slots))):
+            x[target + slots[row]] = lane(re, row - first)
+            if imag is not None:
+                x[target + slots[row] + imag] = lane(im, row - first)
 
 
 @kernel

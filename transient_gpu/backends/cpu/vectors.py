@@ -13,6 +13,8 @@ from ..base import L1, SQUARES, SUM
 from .simd import (
     flush_subnormals,
     fma,
+    full,
+    half,
     lanes,
     load,
     magnitude,
@@ -21,12 +23,11 @@ from .simd import (
     splat,
     store,
     total,
-    wide,
 )
 from .team import claim, finish
 
 #: Positions per task. A few dozen vectors' chunks fit in the second-level cache together.
-CHUNK = 4096
+CHUNK = 2048
 
 
 @inline
@@ -71,19 +72,34 @@ def combine(
     keep: float,
 ) -> None:
     """Set ``out = keep * out + weights @ vectors``."""
-    mode = flush_subnormals()
+    mode, wide = flush_subnormals(), full(weights, None)
     task = claim(ticket)
     while task < tasks:
         for row in range(len(weights)):
             mix = weights[row], _used(weights[row]), vectors
             p, stop = _chunk(task, vectors)
-            while p + lanes(wide(weights)) <= stop:
-                _update(mix, out[row], keep, p, wide(weights))
-                p += lanes(wide(weights))
-            if p < stop:
+            while p + lanes(wide) <= stop:
+                _update(mix, out[row], keep, p, wide)
+                p += lanes(wide)
+            while p < stop:
                 _update(mix, out[row], keep, p, narrow(weights))
+                p += lanes(narrow(weights))
         task = finish(ticket)
     restore_subnormals(mode)
+
+
+@inline
+def _measure(mix: Any, measures: np.ndarray, p: int, stop: int, zero: Any) -> int:
+    sums = sizes = squares = zero
+    while p + lanes(zero) <= stop:
+        value = _weighted(mix, p, zero)
+        sums, sizes = sums + value, sizes + magnitude(value)
+        squares = fma(value, value, squares)
+        p += lanes(zero)
+    measures[SUM] += total(sums)
+    measures[L1] += total(sizes)
+    measures[SQUARES] += total(squares)
+    return p
 
 
 @kernel
@@ -92,20 +108,14 @@ def measure(
 ) -> None:
     """Write each chunk's share of the measures of ``weights @ vectors``."""
     mode = flush_subnormals()
-    zero = narrow(weights)
     task = claim(ticket)
     while task < tasks:
         start, stop = _chunk(task, vectors)
         for row in range(len(weights)):
             mix = weights[row], _used(weights[row]), vectors
-            sums = sizes = squares = zero
-            for p in range(start, stop, lanes(zero)):
-                value = _weighted(mix, p, zero)
-                sums, sizes = sums + value, sizes + magnitude(value)
-                squares = fma(value, value, squares)
-            partial[task, row, SUM] = total(sums)
-            partial[task, row, L1] = total(sizes)
-            partial[task, row, SQUARES] = total(squares)
+            partial[task, row, SUM] = partial[task, row, L1] = partial[task, row, SQUARES] = 0
+            p = _measure(mix, partial[task, row], start, stop, half(full(weights, None)))
+            _measure(mix, partial[task, row], p, stop, narrow(weights))
         task = finish(ticket)
     restore_subnormals(mode)
 
@@ -120,7 +130,7 @@ def dots(
     while task < tasks:
         for row in range(len(vectors)):
             p, stop = _chunk(task, vectors)
-            sums, rest = wide(partial), narrow(partial)
+            sums, rest = half(full(partial, None)), narrow(partial)
             while p + lanes(sums) <= stop:
                 sums = fma(load(vectors[row], p, sums), load(vector, p, sums), sums)
                 p += lanes(sums)

@@ -31,10 +31,11 @@ _LEAP_RATIO = 5  # A time this far beyond the present is cheaper to leap to.
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A window: rows 0 and 1 of `solved` are its end and its integral, and outputs come last."""
+    """A window: the rows of `solved` are its end, probes, its `integral`, and then outputs."""
 
     solved: Solved
     truncation: float
+    integral: int
 
     @property
     def error(self) -> float:
@@ -73,7 +74,7 @@ class Controller:
 
     def _leap(self, end: float) -> None:
         now, budget = self.state.time, self._budget(end)
-        count = 1 + (budget < 1e-3) + (budget < 4e-9)
+        count = 2 + (budget < 3e-7) + (budget < 1e-9)
         while True:
             self.backend.copy(self.window.start, self.leg.start)
             length, error, integrals = (end - now) / count, 0.0, self.state.integrals
@@ -85,7 +86,7 @@ class Controller:
                     self._recover(attempt.solved)
                     count *= 1 + (len(self.orders) == 1)
                     break
-                integrals = integrals + self._earned(attempt, length)[1]
+                integrals = integrals + self._earned(attempt, length)[attempt.integral]
                 self._evaluate(attempt.solved, 0, self.window.start)
                 self.leg.reached(now + (number + 1) * length)
             else:
@@ -131,7 +132,7 @@ class Controller:
             self._evaluate(attempt.solved, row, self.leg.start)
             yield State(time, self.leg.start, spent + attempt.error, earned[row + 1])
         self._evaluate(attempt.solved, 0, self.leg.start)
-        self.state = State(end, self.leg.start, spent + attempt.error, earned[1])
+        self.state = State(end, self.leg.start, spent + attempt.error, earned[attempt.integral])
         self.length = max(length * change, self.length if change > 1 else 0)
         self._check_pace(min(left, now) / self.length)
 
@@ -139,11 +140,11 @@ class Controller:
         formulas = self.window.scheme
         probes = formulas.dense_probes if len(places) else formulas.end_probes
         outputs = [form(at) for at in places for form in (formulas.value, formulas.integral)]
-        rows = np.array([formulas.value(1), formulas.integral(1), *probes, *outputs])
-        watched = 2 + len(probes)
+        rows = np.array([formulas.value(1), *probes[::-1], formulas.integral(1), *outputs])
+        watched = 1 + len(probes) if len(places) else 2
         solved = self.window.solve(length, rows, watched, tol, smooth)
-        truncation = self.backend.measured(solved.stack, solved.weights[2:watched])[:, L1].max()
-        return _Attempt(solved, float(truncation))
+        measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
+        return _Attempt(solved, float(measures[:, L1].max()), 1 + len(probes))
 
     def _earned(self, attempt: _Attempt, length: float) -> np.ndarray:
         return length * attempt.solved.weights @ self.leg.rewards_of(attempt.solved.stack)

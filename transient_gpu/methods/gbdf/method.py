@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import checks
 from ...errors import ConvergenceError, ModelError
-from ...linalg.choice import checked_solver, default_solver
+from ...linalg.choice import BestEffort, checked_solver
 from ...linalg.solver import LinearSolver, Solvers
 from ..marching import Leg, Marcher, State
 from .control import Controller
@@ -70,7 +70,7 @@ class GBDF(Marcher):
         return held + (2 * self.solver.vectors_per_plane() if self.solver else 0)
 
     def march(self, leg: Leg) -> Iterator[State]:
-        solvers = Solvers(self.solver or default_solver(leg.operator), leg.operator)
+        solvers = Solvers(self.solver or BestEffort(), leg.operator)
         if self.steps is None:
             return Controller(leg, solvers, self.order).run()
         return _fixed_steps(leg, solvers, self.order or 3, self.steps)
@@ -80,7 +80,7 @@ def _fixed_steps(leg: Leg, solvers: Solvers, order: int, steps: int) -> Iterator
     formulas, length, backend = scheme(order, steps), leg.times[-1], leg.operator.backend
     window = open_window(leg, formulas, solvers)
     backend.copy(window.start, leg.start)
-    at_once = int(min(window.capacity // 2, len(leg.times)))
+    at_once = int(min(window.capacity / 2, len(leg.times)))
     for first in range(0, len(leg.times), at_once):
         times = leg.times[first : first + at_once]
         places = times[::-1] / length

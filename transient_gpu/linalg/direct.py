@@ -1,0 +1,81 @@
+"""Sparse LU."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..backends import Array
+from ..backends.base import L1
+from ..resources import require_memory
+from .factorised import HostCorrector, Inverse, superlu
+from .iteration import Recipe, Refinement
+from .operator import Operator
+from .solver import Goal, LinearSolver, Maker, Outcome
+
+_EPSILON = float(np.finfo(float).eps)
+_BYTES_PER_ENTRY = 20
+# Below this shift SuperLU's diagonal has lost too much for refinement to win back quickly.
+_SMALLEST_SUBTRACTED = 1e-11
+
+
+@dataclass(frozen=True)
+class Direct(LinearSolver):
+    """Sparse LU factors on the host, refined where stiffness calls for it.
+
+    It assembles the generator, even of a Kronecker chain.
+    """
+
+    def vectors_per_plane(self) -> float:
+        return 2
+
+    def prepare(self, operator: Operator) -> Maker:
+        recipe = Recipe(partial(_Factors, operator), None, limit=20, trusted=True)
+        return partial(_DirectSolver, operator, recipe)
+
+
+def factor_bytes(operator: Operator, planes: int) -> float:
+    """Estimate the memory that the factors for a batch of so many `planes` take."""
+    return _BYTES_PER_ENTRY * planes * operator.elimination.fill
+
+
+class _Factors(HostCorrector):
+    def __init__(self, operator: Operator, planes: int, dtype: type) -> None:
+        require_memory(
+            factor_bytes(operator, planes),
+            f"the LU factors for {operator.size:,} states",
+            "use an iterative solver",
+        )
+        super().__init__(operator, planes, dtype)
+
+    def inverse(self, shift: complex) -> Inverse:
+        elimination = self.operator.elimination
+        if abs(shift) < _SMALLEST_SUBTRACTED:
+            reordered = elimination.without_subtraction(shift)
+        else:
+            reordered = superlu(elimination.matrix, shift, "NATURAL")
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            solution = np.empty_like(rhs)
+            solution[elimination.order] = reordered(rhs[elimination.order])
+            return solution
+
+        return solve
+
+
+class _DirectSolver(Refinement):
+    def solve(
+        self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool = False
+    ) -> Outcome:
+        assert goal is not None
+        smallest, gain = abs(shifts).min(), abs(goal.weights).sum(axis=1).max()
+        exact = abs(shifts).max() < _SMALLEST_SUBTRACTED
+        rounding = _EPSILON * (8 if exact else 8 + 2 / smallest) * gain
+        if not exact and rounding / smallest > goal.tol:
+            return super().solve(x, shifts, rhs, goal)
+        self.prepare(shifts, np.float64)
+        self.spread(self.corrector.residual[: len(x)], shifts, rhs)
+        self.corrector()
+        self.backend.copy(x, self.corrector.correction[: len(x)])
+        error = float(rounding * max(self.backend.measured(x)[:, L1].max(), 1 / smallest))
+        return Outcome(1, error if np.isfinite(error) else np.inf, error <= goal.tol, True)

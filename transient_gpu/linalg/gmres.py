@@ -1,0 +1,160 @@
+"""GMRES, on one shifted system after another."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+
+from .. import checks
+from ..backends import Array
+from ..backends.base import SQUARES
+from .circulant import Circulant
+from .iteration import Recipe, Refinement
+from .lattice import require_lattice
+from .operator import Operator
+from .solver import Corrector, LinearSolver, Maker, planes_of
+
+_REDUCTION = 1e-4  # Of the residual by one run, unless the user gives a tolerance.
+_FEWEST_STEPS = 10
+
+
+@dataclass(frozen=True)
+class GMRES(LinearSolver):
+    """The generalised minimal residual method, preconditioned on the right.
+
+    Parameters
+    ----------
+    preconditioner : {None, "circulant"}
+        ``"circulant"`` is T. Chan's optimal circulant on each axis of a Kronecker chain, applied
+        by FFT on the host.
+    tol : float, optional
+        The relative residual, in the 2-norm, that each system must reach.
+    max_iterations : int
+        The most iterations for one system.
+    restart : int
+        The most iterations between restarts, or fewer if memory is short.
+    """
+
+    preconditioner: str | None = None
+    _: KW_ONLY
+    tol: float | None = None
+    max_iterations: int = 5000
+    restart: int = 400
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "restart", checks.whole("restart", self.restart, least=1))
+        if self.preconditioner is not None:
+            checks.one_of("preconditioner", self.preconditioner, ["circulant"])
+
+    def vectors_per_plane(self) -> float:
+        return 4 + _FEWEST_STEPS
+
+    def prepare(self, operator: Operator) -> Maker:
+        inner = None
+        if self.preconditioner:
+            inner = partial(Circulant, require_lattice(operator, "GMRES('circulant')"))
+        return under_gmres(operator, inner, self, self.restart)
+
+
+def under_gmres(
+    operator: Operator,
+    preconditioner: Callable[[int, type], Corrector] | None,
+    settings: LinearSolver,
+    restart: int,
+) -> Maker:
+    """Return the solver that refines by runs of preconditioned GMRES."""
+    restart = min(restart, settings.max_iterations)
+    runs = partial(_Runs, operator, preconditioner, restart, settings.tol or _REDUCTION)
+    return partial(Refinement, operator, Recipe(runs, settings.tol, settings.max_iterations))
+
+
+class _Runs(Corrector):
+    """Reduces each system's residual by a factor, in up to `steps` steps."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        preconditioner: Callable[[int, type], Corrector] | None,
+        steps: int,
+        reduction: float,
+        planes: int,
+        dtype: type,
+    ) -> None:
+        self.operator, self.backend, self.reduction = operator, operator.backend, reduction
+        self.residual, self.correction = operator.vectors(planes), operator.vectors(planes)
+        width = min(planes, 2)
+        self.inner = preconditioner(width, np.float64) if preconditioner else None
+        self.steps = int(min(steps, operator.size, max(operator.room() / 4, _FEWEST_STEPS)))
+        self.basis = operator.vectors(width * (self.steps + 1))
+        self.products = self.backend.zeros((width * len(self.basis),))
+
+    def tune(self, shifts: np.ndarray) -> None:
+        self.shifts, self.width = shifts, planes_of(shifts[:1])
+        if self.inner and len(shifts) == 1:
+            self.inner.tune(shifts)
+
+    def __call__(self) -> int:
+        counts = []
+        for k in range(len(self.shifts)):
+            planes, shift = slice(k * self.width, (k + 1) * self.width), self.shifts[k : k + 1]
+            if self.inner and len(self.shifts) > 1:
+                self.inner.tune(shift)
+            counts.append(self._run(self.correction[planes], shift, self.residual[planes]))
+        return max(*counts, 1)
+
+    def _run(self, x: Array, shift: np.ndarray, rhs: Array) -> int:
+        backend, width, norm = self.backend, self.width, self._norm(rhs)
+        if not 0 < norm < np.inf:
+            backend.copy(x, rhs)
+            return 0
+        backend.copy(self.basis[:width], rhs, 1 / norm)
+        hessenberg = np.zeros((self.steps + 1, self.steps), shift.dtype)
+        # The residual after k steps is 1 / |null|, where null @ hessenberg = 0 and null[0] = 1.
+        null = np.ones(self.steps + 1, shift.dtype)
+        for k in range(1, self.steps + 1):
+            known, new = self.basis[: k * width], self.basis[k * width : (k + 1) * width]
+            self.operator.product(new, self._preconditioned(known[-width:]), -shift, -1.0)
+            for _ in range(2):
+                along = self._products(known, new)
+                backend.combine(new, -self._on_planes(along), known, keep=1)
+                hessenberg[:k, k - 1] += along
+            hessenberg[k, k - 1] = length = self._norm(new)
+            if not length > 1e-14 * abs(hessenberg[:k, k - 1]).max():
+                break
+            null[k] = -(null[:k] @ hessenberg[:k, k - 1]) / length
+            if np.linalg.norm(null[: k + 1]) * self.reduction >= 1:
+                break
+            backend.copy(new, new, 1 / length)
+        mix = np.full(k, np.nan, shift.dtype)
+        if np.isfinite(hessenberg).all():
+            mix = np.linalg.lstsq(hessenberg[: k + 1, :k], norm * np.eye(k + 1)[0], 1e-16)[0]
+        backend.combine(new, self._on_planes(mix), known)
+        backend.copy(x, self._preconditioned(new))
+        return k
+
+    def _preconditioned(self, vector: Array) -> Array:
+        if self.inner is None:
+            return vector
+        self.backend.copy(self.inner.residual[: self.width], vector)
+        self.inner()
+        return self.inner.correction[: self.width]
+
+    def _norm(self, vector: Array) -> float:
+        self.backend.measure(self.products[: 3 * self.width], np.eye(self.width), vector)
+        measures = self.backend.download(self.products[: 3 * self.width]).reshape(-1, 3)
+        return float(np.sqrt(measures[:, SQUARES].sum()))
+
+    def _products(self, known: Array, new: Array) -> np.ndarray:
+        """Return the inner products of the `known` vectors, real or complex, with the `new` one."""
+        out = self.products[: self.width * len(known)].reshape(self.width, -1)
+        for part in range(self.width):
+            self.backend.dots(out[part], known, new[part : part + 1])
+        found = self.backend.download(out).copy()
+        return found[0] if self.width == 1 else (found.view(complex).conj().T @ [1, 1j])
+
+    def _on_planes(self, weights: np.ndarray) -> np.ndarray:
+        if self.width == 1:
+            return weights[None]
+        return np.array([weights.conj(), 1j * weights.conj()]).view(float)
