@@ -1,18 +1,28 @@
 """Transient distributions of large continuous-time Markov chains."""
 
-from .chains import Event, KroneckerChain, Queue, free_network, jackson_network, overflow_network
+from .chains import Event, KroneckerChain, Queue, Schedule, SparseChain, free_network, jackson_network, overflow_network
 from .errors import ConvergenceError, DeviceError, ModelError
 from .linalg.amg import PyAMG
 from .linalg.direct import Direct
 from .linalg.gmres import GMRES
 from .linalg.stationary import GaussSeidel, Jacobi, Multigrid
 from .methods.gbdf import GBDF
+from .methods.explicit import RK4, Euler
+from .methods.krylov import Krylov
+from .passage import Passage, first_passage
 from .solution import Solution
 from .solve import solve
 from .version import __version__
 
 __all__ = [
     "GBDF",
+    "RK4",
+    "Euler",
+    "Krylov",
+    "Passage",
+    "first_passage",
+    "Schedule",
+    "SparseChain",
     "GMRES",
     "Direct",
     "PyAMG",

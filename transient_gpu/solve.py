@@ -14,6 +14,7 @@ from .chains.conversion import as_chain
 from .distributions import starting_distribution
 from .errors import ModelError
 from .methods.base import Method, Point, Tally, Task
+from .methods.horizon import over_horizon
 from .methods.names import as_method
 from .progress import progress_bar
 from .recorder import Recorder
@@ -91,7 +92,7 @@ def solve(
         tally = Tally(reached=reached)
         if len(later):
             task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally)
-            for point in method.advance(task):
+            for point in over_horizon(method, task):
                 recorder.record(point)
                 reached(point.time)
     ran = "+".join(tally.methods) or method.name
@@ -116,12 +117,7 @@ def _checked_rewards(rewards: Any, chain: Chain) -> dict[str, np.ndarray]:
         rewards = {name: name for name in ([rewards] if isinstance(rewards, str) else rewards)}
     if not isinstance(rewards, Mapping):
         raise ModelError(f"rewards is {rewards!r:.80}; give {{name: array over the states}}")
-    checked = {}
-    for name, reward in rewards.items():
+    for name in rewards:
         if not isinstance(name, str):
             raise ModelError(f"rewards has the key {name!r}; give a string")
-        if isinstance(reward, str):
-            reward = chain.rewards[checks.one_of(f"rewards[{name!r}]", reward, chain.rewards)]
-        label = f"rewards[{name!r}]"
-        checked[name] = chain.over_states(label, checks.finite_array(label, reward))
-    return checked
+    return {name: chain.reward(f"rewards[{name!r}]", reward) for name, reward in rewards.items()}

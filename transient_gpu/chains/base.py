@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from .. import checks
 from ..errors import ModelError
+from .factors import Jumps
 
 
 class Chain(ABC):
@@ -52,7 +53,28 @@ class Chain(ABC):
         firsts = (span.start for span in distribution.box)
         return list(zip(firsts, distribution.marginals(), strict=True))
 
-    def over_states(self, name: str, array: np.ndarray) -> np.ndarray:
+    def mask(self, name: str, mask: Any) -> np.ndarray:
+        """Return a boolean `mask` over the states, or the label that it names."""
+        if isinstance(mask, str):
+            return self.labels[checks.one_of(name, mask, self.labels)]
+        array = np.asarray(mask)
+        if array.dtype != bool:
+            raise ModelError(
+                f"{name} is {mask!r:.80}; give a boolean mask over the states, or a label's name"
+            )
+        return self._over_states(name, array)
+
+    def reward(self, name: str, reward: Any) -> np.ndarray:
+        """Return a `reward` over the states, or the chain's own reward or label that it names."""
+        if isinstance(reward, str):
+            known = {**self.labels, **self.rewards}
+            reward = known[checks.one_of(name, reward, known)]
+        array = reward if isinstance(reward, np.ndarray) else checks.real_array(name, reward)
+        self._over_states(name, array)
+        values = checks.finite_array(name, compact(array))
+        return self._over_states(name, np.broadcast_to(values, array.shape))
+
+    def _over_states(self, name: str, array: np.ndarray) -> np.ndarray:
         """Shape a flat `array` like the chain, or broadcast one that has an axis for each."""
         if array.shape == (self.size,):
             return array.reshape(self.shape)
@@ -62,9 +84,27 @@ class Chain(ABC):
             raise ModelError(f"{name} has shape {array.shape}; give one of shape {self.shape}")
         return np.broadcast_to(array, self.shape)
 
+    @property
     @abstractmethod
+    def nnz(self) -> int:
+        """About the number of transitions."""
+
+    @abstractmethod
+    def transitions(self) -> Jumps:
+        """Return the origin, destination and rate of each jump. A pair of states may repeat."""
+
     def to_scipy(self) -> sp.csr_array:
         """Assemble the generator Q, whose entry ``[i, j]`` is the rate from state i to j."""
+        origins, destinations, rates = self.transitions()
+        index = np.int32 if max(self.size, 2 * len(rates)) < 2**31 else np.int64
+        pairs = origins.astype(index), destinations.astype(index)
+        jumps = sp.csr_array((rates, pairs), shape=(self.size, self.size))
+        return sp.csr_array(jumps - sp.diags_array(jumps.sum(axis=1), dtype=float))
+
+
+def compact(array: np.ndarray) -> np.ndarray:
+    """Undo the broadcasting of `array`."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides)]
 
 
 def axis_index(axis: int | str, names: Sequence[str], what: str = "axis") -> int:
@@ -83,11 +123,3 @@ def axis_names(names: Sequence[str | None], stem: str) -> tuple[str, ...]:
         if filled.count(name) > 1:
             raise ModelError(f"the name {name!r} is used twice; give each {stem} its own")
     return filled
-
-
-def with_diagonal(rates: sp.sparray) -> sp.csr_array:
-    """Drop the self-loops of a rate matrix and give it the diagonal that makes rows sum to 0."""
-    jumps = sp.coo_array(rates)
-    keep = (jumps.row != jumps.col) & (jumps.data != 0)
-    jumps = sp.csr_array((jumps.data[keep], (jumps.row[keep], jumps.col[keep])), shape=jumps.shape)
-    return sp.csr_array(jumps - sp.diags_array(jumps.sum(axis=1), dtype=float))

@@ -2,16 +2,22 @@
 
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from ..errors import ModelError
 from .base import Chain
 from .networks import free_network
 from .queues import Queue
+from .sparse import SparseChain
 
 
 def as_chain(chain: Any) -> Chain:
-    """Return `chain`, with a single queue made into a network of one."""
+    """Return `chain`, with a single queue made into a network of one, and a matrix checked."""
     if isinstance(chain, Queue):
         return free_network([chain])
+    if sp.issparse(chain) or isinstance(chain, np.ndarray | list | tuple):
+        return SparseChain(chain)
     if not isinstance(chain, Chain):
         raise ModelError(f"chain is {chain!r:.80}; give a queue, a network or a generator matrix")
     return chain

@@ -26,7 +26,7 @@ class Factor(ABC):
     @property
     @abstractmethod
     def nnz(self) -> int:
-        """An upper bound on the number of entries that are not zero."""
+        """About the number of entries that are not zero."""
 
     @abstractmethod
     def jumps(self, states: range) -> Jumps:
@@ -127,3 +127,38 @@ class Full(Factor):
     def jumps(self, states: range) -> Jumps:
         rows = np.arange(max(states.start, self.size - 1), states.stop)
         return rows, rows, np.ones(len(rows))
+
+
+class Window(Factor):
+    """The part of a `factor` among the states of `span`, renumbered from 0."""
+
+    def __init__(self, factor: Factor, span: range) -> None:
+        self.factor, self.span, self.size = factor, span, len(span)
+
+    @property
+    def nnz(self) -> int:
+        return self.factor.nnz * self.size // self.factor.size + 1
+
+    def jumps(self, states: range) -> Jumps:
+        rows, columns, values = self.factor.jumps(self.span[states.start : states.stop])
+        inside = (columns >= self.span.start) & (columns < self.span.stop)
+        return rows[inside] - self.span.start, columns[inside] - self.span.start, values[inside]
+
+
+class Masked(Factor):
+    """A `factor` that applies only in the states that are `live`."""
+
+    def __init__(self, factor: Factor | None, live: np.ndarray) -> None:
+        self.factor, self.live, self.size = factor, live, len(live)
+
+    @property
+    def nnz(self) -> int:
+        return self.factor.nnz if self.factor else self.size
+
+    def jumps(self, states: range) -> Jumps:
+        rows = columns = np.arange(states.start, states.stop)
+        values = np.ones(len(rows))
+        if self.factor:
+            rows, columns, values = self.factor.jumps(states)
+        keep = self.live[rows]
+        return rows[keep], columns[keep], values[keep]

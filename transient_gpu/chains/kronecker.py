@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
-import scipy.sparse as sp
+import numpy as np
 
 from .. import checks
 from ..errors import ModelError
 from ..resources import require_memory
-from .base import Chain, axis_names, with_diagonal
-from .factors import Explicit, Factor
+from .base import Chain, axis_names
+from .factors import Explicit, Factor, Jumps, Window
 
 
 class Event:
@@ -90,7 +89,6 @@ class KroneckerChain(Chain):
 
     @property
     def nnz(self) -> int:
-        """An upper bound on the number of transitions."""
         return sum(
             math.prod(
                 event.factors[axis].nnz if axis in event.factors else size
@@ -99,20 +97,44 @@ class KroneckerChain(Chain):
             for event in self.events
         )
 
-    def to_scipy(self) -> sp.csr_array:
+    def transitions(self) -> Jumps:
         require_memory(
-            64 * (self.nnz + self.size),
+            80 * (self.nnz + self.size),
             f"assembling the generator of {self.size:,} states",
-            "pass the chain itself to solve, which assembles nothing",
+            "use smaller capacities, or a method that keeps the chain lazy",
         )
-        rates = sp.csr_array((self.size, self.size))
+        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         for event in self.events:
-            matrices = [
-                event.factors[axis].to_scipy() if axis in event.factors else sp.eye_array(size)
-                for axis, size in enumerate(self.shape)
-            ]
-            rates += event.rate * reduce(lambda a, b: sp.kron(a, b, format="csr"), matrices)
-        return with_diagonal(rates)
+            origins, destinations, rates = np.zeros(1, int), np.zeros(1, int), np.array(event.rate)
+            for axis, size in enumerate(self.shape):
+                rows = columns = np.arange(size)
+                values = np.ones(size)
+                if axis in event.factors:
+                    rows, columns, values = event.factors[axis].jumps(range(size))
+                origins = np.add.outer(origins * size, rows).ravel()
+                destinations = np.add.outer(destinations * size, columns).ravel()
+                rates = np.multiply.outer(rates, values).ravel()
+            moves = (origins != destinations) & (rates > 0)
+            parts.append((origins[moves], destinations[moves], rates[moves]))
+        origins, destinations, rates = map(np.concatenate, zip(*parts, strict=True))
+        return origins, destinations, rates
+
+    def with_events(self, shape: Sequence[int], events: Iterable[Event]) -> "KroneckerChain":
+        """Return a chain whose `events` are parts of these, and so add no cycles."""
+        chain = KroneckerChain(shape, events)
+        chain.regular = self.regular
+        return chain
+
+    def window(self, box: Sequence[range]) -> "KroneckerChain":
+        """Return the chain on a `box` of the states, without the jumps that would leave it."""
+        shape = tuple(map(len, box))
+        if shape == self.shape:
+            return self
+        events = (
+            Event(event.rate, {axis: Window(f, box[axis]) for axis, f in event.factors.items()})
+            for event in self.events
+        )
+        return self.with_events(shape, events)
 
     def __repr__(self) -> str:
         return f"KroneckerChain(shape={self.shape}, {len(self.events)} events)"

@@ -5,12 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from .. import checks
 from ..errors import ModelError
 from .base import Chain, axis_names
-from .factors import Arrival, Service
+from .factors import Arrival, Jumps, Service
 from .kronecker import Event, KroneckerChain
 
 
@@ -72,5 +71,9 @@ class Queue(Chain):
         """Return the event that a `share` of the customers served on `axis` leave."""
         return Event(share * self.service_rate, {axis: Service(self.size, self.servers)})
 
-    def to_scipy(self) -> sp.csr_array:
-        return KroneckerChain(self.shape, [self.arrivals(0), self.departures(0)]).to_scipy()
+    @property
+    def nnz(self) -> int:
+        return self.size * (self.largest_batch + 1)
+
+    def transitions(self) -> Jumps:
+        return KroneckerChain(self.shape, [self.arrivals(0), self.departures(0)]).transitions()

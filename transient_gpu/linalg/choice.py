@@ -10,6 +10,7 @@ from ..backends import Array
 from ..errors import ModelError
 from .amg import PyAMG
 from .direct import Direct
+from .elimination import plan_of
 from .gmres import under_gmres
 from .iteration import Refinement
 from .lattice import LatticeOperator
@@ -52,8 +53,8 @@ class _Ladder:
             recipe = Multigrid().recipe(operator)
             yield lambda planes: Refinement(operator, recipe, planes)
             yield under_gmres(operator, recipe.corrector, Multigrid(max_iterations=400), _RESTART)
-        operations = operator.elimination.operations
-        if operations < CHEAP_FACTORS * operator.matrix.nnz:
+        operations = plan_of(operator.chain).operations
+        if operations < CHEAP_FACTORS * operator.chain.nnz:
             yield Direct().prepare(operator)
             return
         for coarsening in ("classical", "air"):

@@ -8,6 +8,7 @@ import numpy as np
 from ..backends import Array
 from ..backends.base import L1
 from ..resources import require_memory
+from .elimination import plan_of
 from .factorised import HostCorrector, Inverse, superlu
 from .iteration import Recipe, Refinement
 from .operator import Operator
@@ -36,7 +37,7 @@ class Direct(LinearSolver):
 
 def factor_bytes(operator: Operator, planes: int) -> float:
     """Estimate the memory that the factors for a batch of so many `planes` take."""
-    return _BYTES_PER_ENTRY * planes * operator.elimination.fill
+    return _BYTES_PER_ENTRY * planes * plan_of(operator.chain).fill
 
 
 class _Factors(HostCorrector):
@@ -49,7 +50,9 @@ class _Factors(HostCorrector):
         super().__init__(operator, planes, dtype)
 
     def inverse(self, shift: complex) -> Inverse:
-        elimination = self.operator.elimination
+        elimination = plan_of(self.operator.chain)
+        units = self.operator.scale / elimination.scale  # 1, unless the rates were only bounded.
+        shift *= units
         if abs(shift) < _SMALLEST_SUBTRACTED:
             reordered = elimination.without_subtraction(shift)
         else:
@@ -57,7 +60,7 @@ class _Factors(HostCorrector):
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             solution = np.empty_like(rhs)
-            solution[elimination.order] = reordered(rhs[elimination.order])
+            solution[elimination.order] = reordered(units * rhs[elimination.order])
             return solution
 
         return solve

@@ -1,20 +1,26 @@
 """Sparse Gaussian elimination: what it would cost, and a form of it that never subtracts."""
 
+import math
+import weakref
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..chains import Chain
 from ..jit import jit
 
 _MOST_FILL = 1 << 31
 
 
 class Elimination:
-    """A fill-reducing `order` for shift I - `matrix`, where `matrix` is a transposed generator."""
+    """A fill-reducing `order` for a chain, and its `matrix` Qᵀ / `scale` in that order."""
 
-    def __init__(self, matrix: sp.sparray) -> None:
+    def __init__(self, chain: Chain) -> None:
+        generator = chain.to_scipy()
+        self.scale = math.ldexp(1, math.frexp(-generator.diagonal().min())[1])
+        matrix = generator.T / self.scale
         self.order = _minimum_degree(matrix)
         self.matrix = sp.csc_array(sp.csr_array(matrix)[self.order][:, self.order])
         pattern = sp.csc_array(abs(self.matrix) + abs(self.matrix.T))
@@ -46,6 +52,17 @@ class Elimination:
         entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
         factors = _factorise(*self.pattern, *entries, parent, starts, shift)
         return lambda rhs: _substitute(starts, *factors, rhs.copy())
+
+
+_plans: dict[int, Elimination] = {}
+
+
+def plan_of(chain: Chain) -> Elimination:
+    """Return the elimination of `chain`, which is kept for as long as the chain lives."""
+    if id(chain) not in _plans:
+        _plans[id(chain)] = Elimination(chain)
+        weakref.finalize(chain, _plans.pop, id(chain), None)
+    return _plans[id(chain)]
 
 
 def _minimum_degree(matrix: sp.sparray) -> np.ndarray:

@@ -40,7 +40,8 @@ class ExplicitOperator(Operator):
     """G in compressed sparse rows."""
 
     def __init__(self, chain: Chain, backend: Backend) -> None:
-        super().__init__(chain, backend, float(-chain.to_scipy().diagonal().min()))
+        origins, _, rates = chain.transitions()
+        super().__init__(chain, backend, float(np.bincount(origins, rates, 1).max()))
         self.layout = InOrder(chain.shape)
 
     @cached_property

@@ -2,20 +2,24 @@
 
 from ..backends import Backend
 from ..chains import Chain, KroneckerChain
+from .explicit import ExplicitOperator
 from .lattice import LatticeOperator
 from .operator import Operator
 
 _BYTES_PER_FACTOR_ENTRY = 250
+_BYTES_PER_TRANSITION = 40
 
 
 def load_operator(chain: Chain, backend: Backend) -> Operator:
     """Load the generator of `chain` on `backend`."""
-    assert isinstance(chain, KroneckerChain)
-    return LatticeOperator(chain, backend)
+    if isinstance(chain, KroneckerChain):
+        return LatticeOperator(chain, backend)
+    return ExplicitOperator(chain, backend)
 
 
 def setup_bytes(chain: Chain) -> float:
     """Estimate the host memory that loading `chain` takes."""
-    assert isinstance(chain, KroneckerChain)
+    if not isinstance(chain, KroneckerChain):
+        return _BYTES_PER_TRANSITION * chain.nnz
     entries = sum(factor.nnz for event in chain.events for factor in event.factors.values())
     return _BYTES_PER_FACTOR_ENTRY * entries

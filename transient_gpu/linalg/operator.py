@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from ..backends import Array, Backend
 from ..backends.base import Product
 from ..chains import Chain
-from .elimination import Elimination
 
 _SPARE_MEMORY = 0.8  # Of what is free, leaving the rest for results and other programs.
 _NEGLIGIBLE_BYTES = 1 << 16  # A vector this small needs no look at the limits.
@@ -66,11 +65,6 @@ class Operator(ABC):
     def matrix(self) -> sp.csr_array:
         """G, assembled on the host, for the solvers that need it."""
         return sp.csr_array(self.chain.to_scipy().T / self.scale)
-
-    @cached_property
-    def elimination(self) -> Elimination:
-        """The plan for factorising `matrix`."""
-        return Elimination(self.matrix)
 
     @cached_property
     def slots(self) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What a method is asked, and what it answers."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..chains import Chain
-from ..distributions import Distribution
+from ..distributions import Box, Distribution
 from ..errors import ConvergenceError
 
 EPSILON = float(np.finfo(float).eps)
@@ -62,6 +61,8 @@ class Task:
         Gives the back end to use for a given number of states.
     comm : mpi4py communicator or None
         The ranks that are all working on this same task.
+    age : float
+        How long the start has evolved under these same rates, and so been smoothed.
     """
 
     chain: Chain
@@ -72,6 +73,7 @@ class Task:
     backend: Callable[[int], Backend]
     tally: Tally
     comm: Any = None
+    age: float = 0.0
 
     @property
     def spent(self) -> float:
@@ -86,7 +88,8 @@ class Task:
     def resumed(self, point: Point) -> "Task":
         """Return what is left of the task once `point` is reached."""
         start = point._replace(distribution=point.distribution.on_host())
-        return replace(self, start=start, times=self.times[self.times > point.time])
+        age = self.age + point.time - self.start.time
+        return replace(self, start=start, times=self.times[self.times > point.time], age=age)
 
     def until(self, time: float, share: float) -> "Task":
         """Return the part of the task that ends at `time`, with a `share` of the budget."""
@@ -94,7 +97,7 @@ class Task:
         return replace(self, times=times, tol=self.spent + share * self.budget)
 
 
-class Method(ABC):
+class Method:
     """A way to integrate p' = pQ."""
 
     name: ClassVar[str]
@@ -114,6 +117,10 @@ class Method(ABC):
                 f"with method {self.name!r} is {self.smallest_tol:g}"
             )
 
-    @abstractmethod
     def advance(self, task: Task) -> Iterator[Point]:
         """Yield the point at each of the task's times, and any others to restart from."""
+        return self.advance_on(task, task.chain, tuple(map(range, task.chain.shape)))
+
+    def advance_on(self, task: Task, chain: Chain, box: Box) -> Iterator[Point]:
+        """Do the task on `chain`, which stands for the `box` of the task's own."""
+        raise NotImplementedError(f"{self.name} works only on whole chains")

@@ -77,21 +77,18 @@ class Marcher(Method):
 
     #: Whether its errors are proven bounds.
     proves = False
+    #: Whether its answer is the same however short the time.
+    timeless = False
 
-    @property
     @abstractmethod
     def fewest_vectors(self) -> float:
-        """The least memory that the method can work in, in vectors."""
+        """Return the least memory that the method can work in, in vectors."""
 
     @abstractmethod
     def march(self, leg: Leg) -> Iterator[State]:
         """Yield the state at each of the leg's times, and any others to restart from."""
 
-    def advance(self, task: Task) -> Iterator[Point]:
-        return self.advance_on(task, task.chain, tuple(map(range, task.chain.shape)))
-
     def advance_on(self, task: Task, chain: Chain, box: Box) -> Iterator[Point]:
-        """Do the task on `chain`, which stands for the `box` of the task's own."""
         operator = self._load(task, chain)
         backend, layout, origin = operator.backend, operator.layout, task.start
         task.tally.device = backend.name if backend.name != "cpu" else task.tally.device
@@ -101,7 +98,8 @@ class Marcher(Method):
         for number, reward in enumerate(task.rewards):
             backend.upload(rewards[number], layout.pack(reward[slices(box)]))
         times = _scaled(task.times - origin.time, operator.scale)
-        done = int(np.searchsorted(times * (operator.fastest / operator.scale), _NOTHING_HAPPENS))
+        jumps = times * (operator.fastest / operator.scale) + self.timeless
+        done = int(np.searchsorted(jumps, _NOTHING_HAPPENS))
         for time in task.times[:done]:
             task.tally.ran(self.name)
             earned = (time - origin.time) * origin.distribution.expected(task.rewards)
@@ -130,7 +128,7 @@ class Marcher(Method):
         backend = task.backend(chain.size)
         what = f"solving {chain.size:,} states by {self.name}"
         remedy = "use smaller capacities, or a machine with more memory"
-        vectors = 8 * chain.size * (self.fewest_vectors + len(task.rewards))
+        vectors = 8 * chain.size * (self.fewest_vectors() + len(task.rewards))
         on_host = backend.name == "cpu"
         require_memory(setup_bytes(chain) + (vectors if on_host else 16 * chain.size), what, remedy)
         if not on_host:

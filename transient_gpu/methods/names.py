@@ -1,12 +1,17 @@
 """The methods by name."""
 
-from collections.abc import Callable
-
 from .. import checks
+from .auto import Auto
 from .base import Method
+from .explicit import RK4, Euler
 from .gbdf import GBDF
+from .krylov import Krylov
+from .spectral import Spectral
+from .uniformization import Uniformization
 
-METHODS: dict[str, Callable[[], Method]] = {"auto": GBDF, "gbdf": GBDF}
+METHODS = {
+    method.name: method for method in (Auto, GBDF, Krylov, Uniformization, Spectral, RK4, Euler)
+}
 
 
 def as_method(method: str | Method) -> Method:

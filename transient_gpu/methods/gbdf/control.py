@@ -16,6 +16,7 @@ from ...backends.base import L1
 from ...errors import ConvergenceError
 from ...linalg.solver import Solvers
 from ..marching import Leg, State, budget_share
+from ..reach import survey
 from .scheme import Scheme, scheme
 from .windows import Solved, Window, open_window
 
@@ -75,6 +76,9 @@ class Controller:
     def _leap(self, end: float) -> None:
         now, budget = self.state.time, self._budget(end)
         count = 2 + (budget < 3e-7) + (budget < 1e-9)
+        if not now:
+            front = survey(self.leg.task, end / self.leg.operator.scale).front
+            count += int(0.09 * front * budget ** (-1 / self.orders[0]))
         while True:
             self.backend.copy(self.window.start, self.leg.start)
             length, error, integrals = (end - now) / count, 0.0, self.state.integrals

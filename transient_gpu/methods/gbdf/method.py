@@ -62,7 +62,6 @@ class GBDF(Marcher):
     def controls_error(self) -> bool:
         return self.steps is None
 
-    @property
     def fewest_vectors(self) -> float:
         held = 24
         if self.steps and not scheme(self.order or 3, self.steps).fractions:

@@ -1,0 +1,5 @@
+"""Shift-and-invert Arnoldi."""
+
+from .method import Krylov
+
+__all__ = ["Krylov"]

@@ -1,0 +1,79 @@
+"""The basis of shift-and-invert Arnoldi."""
+
+import math
+
+import numpy as np
+
+from ...backends import Array
+from ...backends.base import L1, SQUARES, SUM
+from ...linalg.solver import Goal, ShiftedSolver
+from ..base import EPSILON
+from ..marching import Leg
+from .projection import Projection
+
+DEPTH = [1000]
+
+
+class Arnoldi:
+    """Up to `capacity` steps. Each vector is stored with a factor that makes its L1 norm 1."""
+
+    def __init__(self, leg: Leg, solver: ShiftedSolver, capacity: int) -> None:
+        self.leg, self.solver, self.capacity = leg, solver, capacity
+        self.backend, self.basis = leg.operator.backend, leg.operator.vectors(capacity + 1)
+        self.products = self.backend.zeros((capacity + 3,))
+
+    def restart(self, start: Array, shift: float) -> None:
+        """Begin a basis at `start`."""
+        self.shift, self.size, self.exhausted = shift, 0, False
+        self.hessenberg = np.zeros((self.capacity + 1, self.capacity))
+        self.defects, self.factors, self.squares = np.zeros((3, self.capacity + 1))
+        self.backend.copy(self.basis[:1], start)
+        measures = self._measure(self.basis[:1])
+        self.factors[0], self.squares[0] = 1 / measures[SUM], measures[SQUARES]
+
+    def extend(self, tol: float) -> bool:
+        """Take a step, with an inner solve to `tol`. Returns whether the solve gave anything."""
+        k, backend, shift = self.size, self.backend, self.shift
+        last, new, factor = self.basis[k : k + 1], self.basis[k + 1 : k + 2], self.factors[k]
+        if not 0.01 < factor < 100:
+            backend.copy(last, last, factor)
+            self.squares[k] *= factor**2
+            self.factors[k] = factor = 1.0
+        goal = Goal(np.array([[shift * factor]]), tol)
+        outcome = self.solver.solve(new, np.array([shift]), last, goal)
+        self.leg.task.tally.solved(1, outcome.iterations)
+        if not math.isfinite(outcome.error):
+            return False
+        first = max(k + 1 - DEPTH[0], 0)
+        known, span = self.basis[first : k + 1], slice(first, k + 1)
+        keep, before = shift * factor, math.inf
+        for _ in range(2):
+            backend.dots(self.products[: len(known)], known, new)
+            along = keep * backend.download(self.products[: len(known)]) / self.squares[span]
+            backend.combine(new, -along[None], known, keep)
+            self.hessenberg[span, k] += along / self.factors[span]
+            measures, keep, before = self._measure(new), 1.0, along**2 @ self.squares[span]
+            if measures[SQUARES] > 1e-4 * before:
+                break
+        self.size, norm = k + 1, float(measures[L1])
+        self.hessenberg[k + 1, k] = norm
+        self.defects[k] = outcome.error + EPSILON * abs(self.hessenberg[:, k]).sum()
+        self.exhausted = norm < 1e-14 or self.size == self.capacity
+        self.factors[k + 1], self.squares[k + 1] = 1 / max(norm, 1e-100), measures[SQUARES]
+        return True
+
+    def projection(self) -> Projection:
+        """Return the small problem of the steps so far."""
+        size, operator = self.size, self.leg.operator
+        defects = np.append(self.defects[:size], self.hessenberg[size, size - 1])
+        radius = operator.fastest / operator.scale
+        hessenberg = self.hessenberg[:size, :size]
+        return Projection(hessenberg, defects, self.shift, operator.regular, radius)
+
+    def weights(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the weights on the stored vectors that `coefficients` stand for."""
+        return coefficients * self.factors[: self.size]
+
+    def _measure(self, vector: Array) -> np.ndarray:
+        self.backend.measure(self.products[:3], np.ones((1, 1)), vector)
+        return self.backend.download(self.products[:3]).copy()

@@ -1,0 +1,150 @@
+"""Chooses the shifts, the inner tolerances and the restarts."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ... import checks
+from ...errors import ConvergenceError
+from ...linalg.choice import BestEffort, checked_solver
+from ...linalg.solver import LinearSolver
+from ..marching import Leg, Marcher, State, budget_share
+from .arnoldi import Arnoldi
+from .projection import Projection
+
+_FEWEST_STEPS = 12
+_WIDEST_RANGE = 20  # Of the times that one basis serves.
+SHIFT = [12.0]
+_FIRST_JUMPS = 30
+GROWTH = [8]
+_MOST_FAILURES = 12
+_MOST_RESTARTS = 20_000
+
+
+@dataclass(frozen=True)
+class Krylov(Marcher):
+    """Shift-and-invert Arnoldi: a few dozen real shifted systems, however stiff the chain.
+
+    Parameters
+    ----------
+    solver : linear solver, optional
+        For the shifted systems. By default it suits the chain.
+    max_vectors : int
+        The most vectors in a basis before a restart, or fewer if memory is short.
+    """
+
+    solver: LinearSolver | None = None
+    max_vectors: int = 70
+
+    name = "krylov"
+
+    def __post_init__(self) -> None:
+        checked_solver(self.solver)
+        limit = checks.whole("max_vectors", self.max_vectors, _FEWEST_STEPS)
+        object.__setattr__(self, "max_vectors", limit)
+
+    def fewest_vectors(self) -> float:
+        return _FEWEST_STEPS + 6
+
+    def march(self, leg: Leg) -> Iterator[State]:
+        solver = (self.solver or BestEffort()).prepare(leg.operator)(1)
+        capacity = int(np.clip(leg.operator.room() - 4, _FEWEST_STEPS, self.max_vectors))
+        return _Run(leg, Arnoldi(leg, solver, capacity)).states()
+
+
+class _Run:
+    def __init__(self, leg: Leg, arnoldi: Arnoldi) -> None:
+        self.leg, self.arnoldi, self.regular = leg, arnoldi, leg.operator.regular
+        self.state = State(0.0, leg.start, 0.0, np.zeros(len(leg.rewards)))
+        #: How long the start has been smoothed for.
+        self.age = leg.task.age * leg.operator.scale
+        self.longest = math.inf if self.regular else max(_FIRST_JUMPS, GROWTH[0] * self.age)
+        self.strictness, self.failures = 1.0, 0
+
+    def states(self) -> Iterator[State]:
+        leg = self.leg
+        for _ in range(_MOST_RESTARTS):
+            now = self.state.time
+            pending = leg.times[leg.times > now]
+            if not len(pending):
+                return
+            end = pending[-1]
+            if end - now > 1.3 * self.longest:
+                end = now + self.longest
+            if self.regular and pending[0] < end:
+                reach = _WIDEST_RANGE * (pending[0] + self.age)
+                end = min(end, pending[np.searchsorted(pending, reach, "right") - 1]) if reach < end else end
+            if end == now:
+                break
+            yield from self._cross(np.append(pending[pending < end], end))
+        raise self._error("it needs too many restarts")
+
+    def _budget(self, span: float) -> float:
+        now, times = self.state.time, self.leg.times
+        origin = self.age + (times[0] if self.regular else _FIRST_JUMPS)
+        share = budget_share(now, span, times[-1], origin)
+        return (self.leg.tol - self.state.error) * share
+
+    def _cross(self, times: np.ndarray) -> Iterator[State]:
+        """Build one basis, and go as far through `times` as it allows."""
+        arnoldi, now = self.arnoldi, self.state.time
+        spans, budget = times - now, self._budget(times[-1] - now)
+        nearest = max(spans[0], spans[-1] / _WIDEST_RANGE)
+        if not self.regular:
+            nearest = spans[-1] / GROWTH[0]
+        arnoldi.restart(self.leg.start, SHIFT[0] / math.sqrt(nearest * spans[-1]))
+        probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
+        sensitivity, projection = 1.0, None
+        while not arnoldi.exhausted:
+            # Each vector counts for less than the one before, so its solve may be looser.
+            tol = min(budget / (200 * self.strictness * sensitivity), 0.03)
+            if not arnoldi.extend(tol):
+                break
+            projection = arnoldi.projection()
+            truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
+            sensitivity = min(sensitivity, max(truncation, 1e-300))
+            if truncation + inexact <= budget or (truncation < inexact / 10 and inexact < 1e-3):
+                break
+        errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
+        served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))
+        if projection and served < len(times) and truncation < inexact:
+            self.strictness *= 10
+        if projection and served:
+            yield from self._emit(projection, times[:served], errors[:served])
+            used = arnoldi.size / arnoldi.capacity
+            self.longest = max(self.longest, spans[-1] * np.clip(0.8 / used, 1, 8) ** 2)
+            if served < len(times):
+                self.longest = max(2 * spans[served - 1], spans[-1] / 3)
+            self.failures = 0
+        else:
+            self.longest, self.failures = spans[-1] / 3, self.failures + 1
+            if self.failures > _MOST_FAILURES:
+                raise self._error(f"its error stays at {errors[0]:.1e}")
+        if not self.regular:
+            self.longest = min(self.longest, max(GROWTH[0] * (self.state.time + self.age), _FIRST_JUMPS))
+
+    def _errors(self, projection: Projection, span: float) -> np.ndarray:
+        means = [False, True][: 1 + bool(len(self.leg.rewards))]
+        errors = np.max([projection.errors(span, mean) for mean in means], axis=0)
+        return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+    def _emit(self, projection: Projection, times: np.ndarray, errors: list[float]) -> Iterator[State]:
+        leg, arnoldi, origin = self.leg, self.arnoldi, self.state
+        basis = arnoldi.basis[: arnoldi.size]
+        rewards = leg.rewards_of(basis)
+        for time, error in zip(times, errors, strict=True):
+            span = time - origin.time
+            weights = arnoldi.weights(projection.coefficients(span))
+            leg.operator.backend.combine(leg.start, weights[None], basis)
+            earned = span * arnoldi.weights(projection.coefficients(span, mean=True)) @ rewards
+            self.state = State(time, leg.start, origin.error + error, origin.integrals + earned)
+            yield self.state
+
+    def _error(self, reason: str) -> ConvergenceError:
+        return ConvergenceError(
+            f"krylov cannot reach tol={self.leg.task.tol:g} after "
+            f"t={self.leg.clock(self.state.time):g}, since {reason}; "
+            "loosen tol, or use the default method"
+        )

@@ -1,0 +1,67 @@
+"""The small problem of shift-and-invert Arnoldi: its answers, and their errors.
+
+With ``Z = shift (shift I - G)⁻¹``, the basis satisfies ``Z V = V H + F``. The columns of F are the
+errors of the inner solves, and in the last one the next basis vector. For any function f, the
+error of ``V f(H) e₁`` is exactly ``Σ g_j(G) F_j``, where the g_j are divided differences of f at
+the Ritz values. The estimate takes each g_j at its largest wherever G may have its spectrum. It
+does not compare iterates, so stagnation cannot fool it.
+"""
+
+import numpy as np
+
+_EPSILON = float(np.finfo(float).eps)
+_GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
+_RAYS = np.exp(1j * np.radians([180, 150, 125]))
+_SIZES = np.geomspace(0.1, 3e3, 16)
+_SAFETY = 2.0
+
+
+class Projection:
+    """The eigendecomposition of `hessenberg`.
+
+    `defects` are the L1 norms of the inner errors, then of the next vector. Unless the chain is `regular`, the spectrum
+    may be anywhere in the Gershgorin disc of the given `radius`.
+    """
+
+    def __init__(
+        self, hessenberg: np.ndarray, defects: np.ndarray, shift: float, regular: bool, radius: float
+    ) -> None:
+        values, vectors = np.linalg.eig(hessenberg)
+        values = np.where(abs(values) < 1e-100, 1e-100, values).astype(complex)
+        self.modes = vectors * np.linalg.lstsq(vectors, np.eye(len(values))[0], 1e-16)[0]
+        self.miss = abs(self.modes.sum(axis=1) - np.eye(len(values))[0]).sum()
+        self.rates, self.pulls = shift * (1 - 1 / values), self.modes / values
+        self.shift, self.defects, self.regular, self.radius = shift, defects, regular, radius
+
+    def coefficients(self, time: float, mean: bool = False) -> np.ndarray:
+        """Return the solution at `time` in the basis, or its `mean` up to then."""
+        return (self.modes @ _function(self.rates * time, mean)).real
+
+    def errors(self, time: float, mean: bool = False) -> tuple[float, float]:
+        """Return the error due to the basis's end, and that due to inexact solves and rounding."""
+        ritz, z = self.rates * time, self._spectrum(time)
+        values = _function(ritz, mean)
+        slopes = (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
+        gains = abs(self.pulls @ slopes * (self.shift * time - z)).max(axis=1)
+        parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
+        rounding = self.miss + 4 * _EPSILON * (abs(self.modes) @ abs(values)).sum()
+        return float(parts[-1]), float(parts[:-1].sum() + rounding)
+
+    def _spectrum(self, time: float) -> np.ndarray:
+        """Return points, times `time`, around the region where the eigenvalues of G may be."""
+        radius = self.radius * time
+        if self.regular:
+            ritz = self.rates * time
+            turning = ritz[(ritz.imag > 0.01) & (ritz.real < 0)] * 1.001
+            z = np.concatenate([np.outer(_SIZES, _RAYS).ravel(), turning, [-1e-3]])
+            return np.append(z[abs(z + radius) <= radius], -2 * radius)
+        angles = np.geomspace(min(0.1 / radius, 0.1), np.pi, 120)
+        return radius * np.expm1(1j * angles)
+
+
+def _function(z: np.ndarray, mean: bool) -> np.ndarray:
+    """Return exp(z), or its mean ``(exp(z) - 1) / z``, with a spurious exp(z) taken as 0."""
+    z = np.where(z == 0, -1e-300, z)
+    spurious = z.real > _GROWING
+    exponent = np.where(spurious | (z.real < -700), -700, z)
+    return np.expm1(exponent) / z if mean else np.exp(exponent)

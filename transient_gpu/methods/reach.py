@@ -1,0 +1,145 @@
+"""The box of states that a Kronecker chain's mass stays in.
+
+For one axis with coordinate x, let c(x) be the rate at which exp(θx) grows, taking the other axes
+at their worst. If ``(c(x) - a) exp(θx) <= b`` throughout the box, then the probability of passing
+d by time T is at most ``(E exp(θx₀) + bT) exp(aT - θd)``. The best of a few θ and a is taken.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..chains import Chain, KroneckerChain
+from ..distributions import Box
+from .base import Task
+
+_WIDEST_AXIS = 1 << 22
+_SHORT_AXIS = 8
+
+
+class _Axis:
+    """The least and the most that each step's rate can be, at each coordinate of an axis."""
+
+    def __init__(self, span: range, parts: list[tuple[np.ndarray, ...]]) -> None:
+        rows, steps, least, most = map(np.concatenate, zip(*parts, strict=True))
+        self.span = span
+        self.steps, band = np.unique(steps, return_inverse=True)
+        cell, shape = band * len(span) + rows - span.start, (len(self.steps), len(span))
+        self.least, self.most = (
+            np.bincount(cell, rates, math.prod(shape)).reshape(shape) for rates in (least, most)
+        )
+
+    def farthest(self, sign: int, at: np.ndarray, mass: np.ndarray, time: float, risk: float) -> float:
+        """Return a coordinate in the direction of `sign` that is passed with at most `risk`."""
+        steps = sign * self.steps
+        if not (steps > 0).any():
+            return float(sign * (sign * at).max())
+        rates = np.where(steps[:, None] > 0, self.most, self.least)[:, ::sign]
+        # Of a run of coordinates with the same rates, only the last can be the worst.
+        ends = np.flatnonzero(np.append((rates[:, 1:] != rates[:, :-1]).any(axis=0), True))
+        edge = (sign * at).max()
+        places = sign * self.span[::sign][0] + ends - edge
+        theta = np.geomspace(0.5 / len(self.span), 30 / steps.max(), 24)[:, None]
+        growth = np.expm1(theta * steps) @ rates[:, ends]
+        exponents = np.log(mass) + theta * (sign * at - edge)
+        begun = np.logaddexp.reduce(exponents, axis=1)
+        best = math.inf
+        for a in (*growth[:, [len(ends) // 2, max(len(ends) - 2, 0), -1]].T, growth.max(axis=1)):
+            a = np.maximum(a, 0)
+            with np.errstate(divide="ignore", over="ignore"):
+                b = (np.log(np.maximum(growth - a[:, None], 0)) + theta * places).max(axis=1)
+                cost = np.logaddexp(begun, b + math.log(time)) + a * time - math.log(risk)
+                best = min(best, (cost / theta[:, 0]).min())
+        return float(sign * (edge + best))
+
+    def front(self, mean: float, time: float) -> float:
+        """Return how many of its own widths a bump that starts at `mean` travels."""
+        rates = self.most[:, len(self.span) // 2]
+        drift, spread = self.steps @ rates, self.steps**2 @ rates
+        room = self.span.stop - mean if drift > 0 else mean - self.span.start
+        return math.sqrt(min(abs(drift) * time, max(room, 0)) * abs(drift) / spread) if drift else 0
+
+
+def _profile(chain: KroneckerChain, box: Box) -> tuple[list[_Axis], float]:
+    """Describe each axis within `box`, and bound the exit rate there."""
+    nothing = np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0)
+    parts: list[list[tuple[np.ndarray, ...]]] = [[nothing] for _ in box]
+    fastest = 0.0
+    for event in chain.events:
+        jumps = {axis: factor.jumps(box[axis]) for axis, factor in event.factors.items()}
+        totals = {
+            axis: np.bincount(rows - box[axis].start, values, len(box[axis]))
+            for axis, (rows, _, values) in jumps.items()
+        }
+        least, most = ({a: float(f(t)) for a, t in totals.items()} for f in (np.min, np.max))
+        fastest += event.rate * math.prod(most.values())
+        for axis, (rows, columns, values) in jumps.items():
+            bounds = (
+                event.rate * math.prod(v for a, v in side.items() if a != axis) * values
+                for side in (least, most)
+            )
+            if all(most.values()):
+                parts[axis].append((rows, columns - rows, *bounds))
+    return [_Axis(span, part) for span, part in zip(box, parts, strict=True)], fastest
+
+
+@dataclass(frozen=True)
+class Region:
+    """A `box` that the mass leaves, within a `duration`, with a probability of at most `escape`.
+
+    `fastest` bounds the exit rate in it. `front` is the most of its own widths that a bump of
+    probability travels, which sets the work of the implicit methods.
+    """
+
+    chain: Chain
+    box: Box
+    duration: float
+    escape: float
+    fastest: float
+    front: float = 0.0
+
+    @property
+    def jumps(self) -> float:
+        """The number of steps that uniformization needs, roughly."""
+        return self.fastest * self.duration
+
+
+def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
+    """Find the region for a `duration` from the start. Without a `risk`, take every state."""
+    chain, start = task.chain, task.start.distribution
+    whole = tuple(map(range, chain.shape))
+    if not isinstance(chain, KroneckerChain):
+        origins, _, rates = chain.transitions()
+        return Region(chain, whole, duration, 0, float(np.bincount(origins, rates, 1).max()))
+    held = [
+        (span.start + np.flatnonzero(values > 0), values[values > 0])
+        for span, values in zip(start.box, start.marginals(), strict=True)
+    ]
+    trial = [_grown(range(at[0], at[-1] + 1), full) for (at, _), full in zip(held, whole, strict=True)]
+    box = trial = trial if risk else list(whole)
+    while max(map(len, trial)) <= _WIDEST_AXIS:
+        axes, fastest = _profile(chain, tuple(trial))
+        if risk:
+            each = risk / (2 * len(whole))
+            box = [_span(*both, duration, each) for both in zip(axes, held, whole, strict=True)]
+        short = [a.start < b.start or a.stop > b.stop for a, b in zip(box, trial, strict=True)]
+        if not any(short):
+            means = (float(at @ mass) for at, mass in held)
+            front = max(axis.front(m, duration) for axis, m in zip(axes, means, strict=True))
+            escape = risk * (tuple(box) != whole)
+            return Region(chain.window(box), tuple(box), duration, escape, fastest, front)
+        trial = [_grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)]
+    return Region(chain, whole, duration, 0, math.inf)
+
+
+def _span(axis: _Axis, held: tuple[np.ndarray, np.ndarray], full: range, time: float, risk: float) -> range:
+    if len(full) <= _SHORT_AXIS:
+        return full
+    low, high = (axis.farthest(sign, *held, time, risk) for sign in (-1, 1))
+    return range(math.floor(max(low, 0)), math.ceil(min(high, full.stop - 1)) + 1)
+
+
+def _grown(span: range, full: range) -> range:
+    margin = max(3 * len(span), 256)
+    return range(max(span.start - margin, 0), min(span.stop + margin, full.stop))

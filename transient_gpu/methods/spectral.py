@@ -1,0 +1,84 @@
+"""The eigendecomposition of a birth-death queue (Ma 2004, section 2.1)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..distributions import Patch
+from ..errors import ConvergenceError, ModelError
+from ..resources import require_memory
+from .base import EPSILON, Method, Point, Task
+from .product import ProductForm
+
+
+@dataclass(frozen=True)
+class Spectral(Method):
+    """Scales the generator to a symmetric one. Free networks go queue by queue."""
+
+    name = "spectral"
+    smallest_tol = 1e-13
+
+    def advance(self, task: Task) -> Iterator[Point]:
+        if ProductForm.applies(task):
+            yield from ProductForm(self).advance(task)
+            return
+        from scipy.linalg import eigh_tridiagonal
+
+        size, start = task.chain.size, task.start
+        up, down = _birth_and_death(task)
+        first = start.distribution.on_host().spread(task.chain.shape).ravel()
+        heights = np.append(0, np.cumsum(np.log(up) - np.log(down))) / 2
+        scaling = np.exp(np.maximum(heights - heights.max(), -300))
+        # Round-off in the symmetric problem is magnified by this much on the way back.
+        condition = float(np.linalg.norm(first / scaling) * np.linalg.norm(scaling))
+        rounding = EPSILON * condition * (8 + 2 * math.sqrt(size))
+        _check(task, rounding, f"its scaling magnifies round-off {condition:.0e} times")
+        exits = np.append(up, 0) + np.append(0, down)
+        rates, modes = eigh_tridiagonal(-exits, np.sqrt(up) * np.sqrt(down))
+        # The last mode is known exactly, and the others are orthogonal to it.
+        limit = scaling**2 / (scaling @ scaling)
+        rates, modes = np.minimum(rates[:-1], -1e-300), modes[:, :-1]
+        loads = ((first - limit) / scaling) @ modes
+        shapes = modes * scaling[:, None] * loads
+        sizes, slack = abs(shapes).sum(axis=0), 8 * EPSILON * exits.max()
+        rewards = np.array([reward.ravel() for reward in task.rewards]).reshape(-1, size)
+        task.tally.ran(self.name)
+        for time in task.times:
+            span = time - start.time
+            # Each eigenvalue is uncertain by a rounding error of the fastest rate.
+            exposure = np.exp(np.minimum(rates + slack, 0) * span) * span
+            if len(rewards):
+                exposure = np.minimum(span, -1 / rates)
+            error = rounding + slack * (exposure @ np.maximum(sizes, 1 / size))
+            _check(task, error, "the rates are too far apart for its eigenvalues")
+            values = (limit + shapes @ np.exp(rates * span)).reshape(task.chain.shape)
+            earned = rewards @ (span * limit + shapes @ (np.expm1(rates * span) / rates))
+            patch = Patch.whole(values)
+            yield Point(time, patch, start.error + error, start.integrals + earned, False)
+
+
+def _birth_and_death(task: Task) -> tuple[np.ndarray, np.ndarray]:
+    chain, size = task.chain, task.chain.size
+    if max(chain.shape) == size:
+        require_memory(32 * size**2, f"the eigenvectors of {size:,} states", "use another method")
+        origins, destinations, rates = chain.transitions()
+        steps = destinations - origins
+        up = np.bincount(origins[steps == 1], rates[steps == 1], size - 1)
+        down = np.bincount(destinations[steps == -1], rates[steps == -1], size - 1)
+        if (abs(steps) == 1).all() and up.all() and down.all():
+            return up, down
+    raise ModelError(
+        f"method 'spectral' cannot solve {chain!r}. It takes one birth-death queue with no batches "
+        "and no zero rate, or a free network of them started independently and without "
+        "accumulated rewards; use the default method"
+    )
+
+
+def _check(task: Task, error: float, reason: str) -> None:
+    if not error <= task.budget:
+        raise ConvergenceError(
+            f"method 'spectral' cannot reach tol={task.tol:g} here, since {reason}; "
+            "use the default method"
+        )

@@ -1,0 +1,81 @@
+"""Crosses the horizon in stretches, each on the box that holds the mass and by its own method."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..chains import KroneckerChain
+from ..errors import ConvergenceError
+from .base import Method, Point, Task
+from .reach import Region, survey
+
+_ESCAPE_SHARE = 1e-4  # Of the error budget, for each stretch.
+_WORTH_A_BOX = 2000  # States.
+_WORTH_A_NEW_BOX = 2e8  # Nanoseconds of work.
+_HUGE = 1e9  # States.
+_FEWEST_JUMPS = 50
+
+
+class Plan(NamedTuple):
+    """The `methods` to try in turn, and about what the first would `cost`, in nanoseconds.
+
+    Given a `duration`, the choice is made again after it.
+    """
+
+    methods: Sequence[Method]
+    cost: float
+    duration: float | None = None
+
+
+Planner = Callable[[Task, Region], Plan]
+
+
+def by_stretches(task: Task, planner: Planner) -> Iterator[Point]:
+    """Yield the points of `task`, asking `planner` how to cross each stretch."""
+    while len(task.times):
+        left = task.times[-1] - task.start.time
+        region, plan = _next_stretch(task, left, planner)
+        duration = min(plan.duration or left, region.duration)
+        end = task.times[-1] if duration >= left else task.start.time + duration
+        part = task.until(end, 1 if duration >= left else 0.02 + duration / left / 2)
+        start = task.start._replace(error=task.start.error + 2 * region.escape)
+        for point in _first_that_works(replace(part, start=start), region, plan.methods):
+            yield point
+            if point.time == task.times[-1]:
+                return
+            if point.time == end:
+                task = task.resumed(point)
+
+
+def _next_stretch(task: Task, duration: float, planner: Planner) -> tuple[Region, Plan]:
+    """Halve the stretch for as long as its smaller box makes each unit of time much cheaper."""
+    risk = _ESCAPE_SHARE * task.budget * (task.chain.size > _WORTH_A_BOX)
+    region = survey(task, duration, risk)
+    plan = planner(task, region)
+    lazy = isinstance(task.chain, KroneckerChain)
+    while lazy and plan.cost > _WORTH_A_NEW_BOX and region.jumps > _FEWEST_JUMPS:
+        shorter = survey(task, region.duration / (2 if region.chain.size < _HUGE else 8), risk)
+        if shorter.chain.size > 0.8 * region.chain.size and region.chain.size < _HUGE:
+            break
+        other = planner(task, shorter)
+        if other.cost > 0.4 * plan.cost and region.chain.size < _HUGE:
+            break
+        region, plan = shorter, other
+    return region, plan
+
+
+def _first_that_works(task: Task, region: Region, methods: Sequence[Method]) -> Iterator[Point]:
+    """If a method stalls, go on with the next from the last point reached."""
+    failure = None
+    for method in methods:
+        try:
+            method.check_tol(task.tol)
+            for point in method.advance_on(task, region.chain, region.box):
+                yield point
+                if method is not methods[-1] and point.time < task.times[-1]:
+                    task = task.resumed(point)
+            return
+        except (ConvergenceError, MemoryError) as error:
+            failure = failure or error.with_traceback(None)
+    assert failure is not None
+    raise failure
