@@ -11,8 +11,6 @@ from ..base import EPSILON
 from ..marching import Leg
 from .projection import Projection
 
-DEPTH = [1000]
-
 
 class Arnoldi:
     """Up to `capacity` steps. Each vector is stored with a factor that makes its L1 norm 1."""
@@ -44,9 +42,8 @@ class Arnoldi:
         self.leg.task.tally.solved(1, outcome.iterations)
         if not math.isfinite(outcome.error):
             return False
-        first = max(k + 1 - DEPTH[0], 0)
-        known, span = self.basis[first : k + 1], slice(first, k + 1)
-        keep, before = shift * factor, math.inf
+        known, span = self.basis[: k + 1], slice(k + 1)
+        keep = shift * factor
         for _ in range(2):
             backend.dots(self.products[: len(known)], known, new)
             along = keep * backend.download(self.products[: len(known)]) / self.squares[span]

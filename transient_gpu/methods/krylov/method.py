@@ -16,9 +16,9 @@ from .projection import Projection
 
 _FEWEST_STEPS = 12
 _WIDEST_RANGE = 20  # Of the times that one basis serves.
-SHIFT = [12.0]
-_FIRST_JUMPS = 30
-GROWTH = [8]
+_SHIFT = 10  # Times the span. From half to twice this, the work changes little.
+# A chain that may ring must be followed from its first jumps, in spans that grow by this factor.
+_FIRST_JUMPS, _GROWTH = 30, 8
 _MOST_FAILURES = 12
 _MOST_RESTARTS = 20_000
 
@@ -60,7 +60,7 @@ class _Run:
         self.state = State(0.0, leg.start, 0.0, np.zeros(len(leg.rewards)))
         #: How long the start has been smoothed for.
         self.age = leg.task.age * leg.operator.scale
-        self.longest = math.inf if self.regular else max(_FIRST_JUMPS, GROWTH[0] * self.age)
+        self.longest = math.inf if self.regular else max(_FIRST_JUMPS, _GROWTH * self.age)
         self.strictness, self.failures = 1.0, 0
 
     def states(self) -> Iterator[State]:
@@ -93,8 +93,8 @@ class _Run:
         spans, budget = times - now, self._budget(times[-1] - now)
         nearest = max(spans[0], spans[-1] / _WIDEST_RANGE)
         if not self.regular:
-            nearest = spans[-1] / GROWTH[0]
-        arnoldi.restart(self.leg.start, SHIFT[0] / math.sqrt(nearest * spans[-1]))
+            nearest = spans[-1] / _GROWTH
+        arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * spans[-1]))
         probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
         sensitivity, projection = 1.0, None
         while not arnoldi.exhausted:
@@ -123,7 +123,7 @@ class _Run:
             if self.failures > _MOST_FAILURES:
                 raise self._error(f"its error stays at {errors[0]:.1e}")
         if not self.regular:
-            self.longest = min(self.longest, max(GROWTH[0] * (self.state.time + self.age), _FIRST_JUMPS))
+            self.longest = min(self.longest, max(_GROWTH * (self.state.time + self.age), _FIRST_JUMPS))
 
     def _errors(self, projection: Projection, span: float) -> np.ndarray:
         means = [False, True][: 1 + bool(len(self.leg.rewards))]
