@@ -10,12 +10,17 @@ from .methods.gbdf import GBDF
 from .methods.explicit import RK4, Euler
 from .methods.krylov import Krylov
 from .passage import Passage, first_passage
-from .solution import Solution
+from .chains.closed import closed_network
+from .formats.loading import load
+from .solution import Solution, load_solution
 from .solve import solve
 from .version import __version__
 
 __all__ = [
     "GBDF",
+    "closed_network",
+    "load",
+    "load_solution",
     "RK4",
     "Euler",
     "Krylov",

@@ -69,6 +69,10 @@ class Patch(Distribution):
     def on_host(self) -> "Patch":
         return self
 
+    def summary(self) -> list[int] | str:
+        """Return the coordinates of the one state, if there is only one."""
+        return [span.start for span in self.box] if self.values.size == 1 else "a distribution"
+
     def within(self, box: Box) -> "Patch":
         """Return the part inside `box`, in coordinates that count from its corner."""
         pairs = list(zip(self.box, box, strict=True))
@@ -106,9 +110,7 @@ def _relative(inner: Sequence[range], outer: Box) -> Box:
 
 def starting_distribution(chain: Chain, initial: Any) -> Patch:
     """Interpret `initial`: an int or a tuple is a state, and an array is a distribution."""
-    initial = chain.initial if initial is None else initial
-    initial = 0 if initial is None else initial
-    shape = chain.shape
+    initial, shape = chain.start(initial), chain.shape
     if isinstance(initial, tuple):
         if len(initial) != len(shape):
             raise ModelError(

@@ -1,20 +1,62 @@
 """Compile functions with Numba, cached on disk wherever there is a place to write."""
 
+import hashlib
+import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+class _SharedCache(FunctionCache):
+    """Numba's cache, made safe for many processes at once and harmless when it fails.
+
+    Numba numbers a function's compiled versions as it saves them. Two processes could give
+    different versions the same number, so here each version's file is named after its key.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._stem = self._impl.filename_base
+
+    def _use_file_of(self, signature: Any, context: Any) -> None:
+        key = repr((signature, context.codegen().magic_tuple()))
+        name = f"{self._stem}.{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+        self._cache_file = IndexDataCacheFile(self._cache_path, name, _source_stamp())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        self._use_file_of(tuple(sig), target_context)
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._use_file_of(tuple(sig), data.target_context)
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+@cache
+def _source_stamp() -> str:
+    """Hash every module that compiled code comes from. Numba would watch only a kernel's own."""
+    root = Path(__file__).parent
+    sources = [path.read_bytes() for path in sorted(root.rglob("*.py"))]
+    compiled = [text for text in sources if b"jit import" in text or b"numba" in text]
+    return hashlib.sha256(b"".join(compiled) + (root / "backends/program.py").read_bytes()).hexdigest()
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use, releasing the GIL while it runs."""
     options = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Neither the install nor the home folder can be written.
-        return numba.njit(function, **options)
+    compiled = numba.njit(function, **options)
+    with suppress(RuntimeError):  # Neither the install nor the home folder can be written.
+        compiled._cache = _SharedCache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:

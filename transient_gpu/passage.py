@@ -10,7 +10,7 @@ from .chains.absorbing import stopped
 from .chains.base import compact
 from .chains.conversion import as_chain
 from .errors import ModelError
-from .solution import Stats
+from .results import Stats
 from .solve import solve
 
 
@@ -72,7 +72,7 @@ def first_passage(
     if avoid is not None:
         stops = stops | compact(chain.mask("avoid", avoid))
     options |= {"rewards": {"target": target}, "keep_probabilities": False}
-    initial = chain.initial if initial is None else initial
+    initial = chain.start(initial)
     solution = solve(stopped(chain, stops), times, initial, **options)
     probability = np.clip(solution.expected["target"], 0, 1)
     return Passage(

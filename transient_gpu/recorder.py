@@ -1,6 +1,7 @@
 """Keeps what the user asked for from each point of a solve."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from .chains import Chain
 from .distributions import Patch, slices
 from .methods.base import Point
 from .resources import require_memory
-from .solution import Marginal, Solution, Stats
+from .results import Marginal, Stats
+from .solution import Solution
 
 
 class Recorder:
@@ -18,6 +20,8 @@ class Recorder:
         self, chain: Chain, times: np.ndarray, rewards: Mapping[str, np.ndarray], keep: bool
     ) -> None:
         self.chain, self.times, self.rewards = chain, times, rewards
+        parts = [getattr(reward, "in_state", None) for reward in rewards.values()]
+        self.instant = [r if part is None else part for r, part in zip(rewards.values(), parts, strict=True)]
         self.rows: dict[float, list[int]] = {}
         for row, time in enumerate(times.tolist()):
             self.rows.setdefault(time, []).append(row)
@@ -53,15 +57,39 @@ class Recorder:
             for first, values in self.chain.marginals(distribution)
         ]
         self.marginals.update(dict.fromkeys(rows, marginals))
-        self.expected[:, rows] = distribution.expected(list(self.rewards.values()))[:, None]
+        self.expected[:, rows] = distribution.expected(self.instant)[:, None]
         if len(point.integrals):
             self.accumulated[:, rows] = point.integrals[:, None]
         self.error[rows] = point.error
         self.proven &= point.proven
         return True
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return all that has been recorded, for `restore`."""
+        rows = sorted(self.marginals)
+        arrays = {name: getattr(self, name) for name in ("error", "expected", "accumulated")}
+        arrays |= {"rows": np.array(rows, int), "all_proven": np.array(self.proven)}
+        if self.probabilities is not None:
+            arrays |= {f"probabilities_{row}": self.probabilities[row] for row in rows}
+        for axis, pieces in enumerate(zip(*(self.marginals[row] for row in rows), strict=True)):
+            first, arrays[f"marginal_{axis}"] = _stacked(pieces)
+            arrays[f"first_{axis}"] = np.array(first)
+        return arrays
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Take over what an earlier run recorded."""
+        for name in ("error", "expected", "accumulated"):
+            getattr(self, name)[...] = arrays[name]
+        self.proven, rows = bool(arrays["all_proven"]), arrays["rows"].tolist()
+        axes = range(len(self.chain.names) if rows else 0)
+        stacks = [(int(arrays[f"first_{axis}"]), arrays[f"marginal_{axis}"]) for axis in axes]
+        for place, row in enumerate(rows):
+            self.marginals[row] = [Marginal(first, values[place]) for first, values in stacks]
+            if self.probabilities is not None:
+                self.probabilities[row] = arrays[f"probabilities_{row}"]
+
     def solution(
-        self, stats: Stats, options: Mapping[str, str | float], accumulate: bool
+        self, stats: Stats, options: Mapping[str, Any], accumulate: bool
     ) -> Solution:
         """Return all that has been recorded."""
         by_time = [self.marginals[row] for row in range(len(self.times))]
@@ -74,6 +102,7 @@ class Recorder:
             self.chain.shape,
             self.chain.names,
             stats,
+            dict(self.chain.description),
             options,
             self.chain.extents,
             self.probabilities,

@@ -47,14 +47,23 @@ def format_bytes(count: float) -> str:
     return f"{min(count, 1e300) / 1024**power:.4g} {units[power]}"
 
 
-def thread_count() -> int:
-    """Return the threads to compute with: the CPUs allowed, or fewer if the environment says so."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = min([allowed or 1, *_cgroup_cpus()])
+def allowed_cpus() -> set[int]:
+    """Return the CPUs that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def thread_count(sharers: int = 1) -> int:
+    """Return the threads to compute with, on CPUs that so many processes share.
+
+    The environment may ask for fewer.
+    """
+    count = max(min([len(allowed_cpus()), *_cgroup_cpus()]) // sharers, 1)
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(variable, "")
         if value.isdecimal() and int(value) > 0:
-            return min(count, int(value))
+            count = min(count, int(value))
     return count
 
 

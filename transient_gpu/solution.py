@@ -1,148 +1,72 @@
-"""What a solve returns."""
+"""What a solve returns, and its ways in and out."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
+from .formats import measures, netcdf
+from .formats.atomic import checked_output
+from .results import Results
 
-from .chains.base import axis_index
-from .errors import ModelError
-from .resources import require_memory
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+SUFFIXES = ".nc", ".csv", ".json"
 
 
-@dataclass(frozen=True)
-class Stats:
-    """What a solve did.
+class Solution(Results):
+    __doc__ = Results.__doc__
 
-    Attributes
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return a dataset with `probabilities` over ``time`` and one dimension for each queue."""
+        return netcdf.to_dataset(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file, atomically.
+
+        Parameters
+        ----------
+        path : str or path
+            A ``.nc`` file holds everything, and `load_solution` reads it back. A ``.csv`` or
+            ``.json`` file holds the measures.
+        """
+        path = checked_output(path, SUFFIXES)
+        if path.suffix.lower() == ".nc":
+            netcdf.write_dataset(self.to_xarray(), path)
+        else:
+            measures.write_columns(measures.columns_of(self), measures.details_of(self), path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw means, blocking and rewards over time, marginals, and a heat map for two queues.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A ``.png``, ``.svg`` or ``.pdf`` file to write the figure to.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .plots import draw, write_figure
+
+        figure = draw(self)
+        if path is not None:
+            write_figure(figure, path)
+        return figure
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read back a solution that `Solution.save` wrote as NetCDF.
+
+    Parameters
     ----------
-    method : str
-        The method that ran. If several did, their names are joined by ``+`` in order.
-    device : str
-        ``"cpu"``, or a GPU such as ``"cuda:0"``.
-    seconds : float
-        The time that the call took.
-    linear_solves : int
-        The number of shifted systems solved.
-    iterations : int
-        The most iterations that any one of them took.
+    path : str or path
+        A ``.nc`` file.
+
+    Returns
+    -------
+    Solution
     """
-
-    method: str
-    device: str
-    seconds: float
-    linear_solves: int
-    iterations: int
-
-
-class Marginal(NamedTuple):
-    """The marginal of one axis at each time, from coordinate `first` on. Elsewhere it is zero."""
-
-    first: int
-    values: np.ndarray
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """Distributions and measures, each with a leading axis of times in the order given.
-
-    Attributes
-    ----------
-    times : ndarray
-        The times asked for.
-    error : ndarray
-        The L1 distance from the true distribution at each time. NaN with fixed steps.
-    error_is_bound : bool
-        Whether `error` is a proven bound, apart from round-off, or an estimate.
-    expected, accumulated : dict of str to ndarray
-        Each reward's mean at each time, and the integral of that from time 0.
-    shape : tuple of int
-        The shape of the chain.
-    names : tuple of str
-        The names of the axes that `marginal` and `mean` take.
-    stats : Stats
-        What the solve did.
-    options : dict
-        The options of the solve, and a description of the model.
-    """
-
-    times: np.ndarray
-    error: np.ndarray
-    error_is_bound: bool
-    expected: dict[str, np.ndarray]
-    accumulated: dict[str, np.ndarray]
-    shape: tuple[int, ...]
-    names: tuple[str, ...]
-    stats: Stats
-    options: Mapping[str, str | float]
-    _extents: tuple[int, ...]
-    _probabilities: np.ndarray | None
-    _marginals: Sequence[Marginal] = field(default=())
-
-    @property
-    def probabilities(self) -> np.ndarray:
-        """The distributions, of shape ``(len(times), *shape)``, with no negative entry."""
-        if self._probabilities is None:
-            raise ModelError(
-                "the probabilities were not kept; solve with keep_probabilities=True, "
-                "or use marginal, mean and rewards"
-            )
-        return self._probabilities
-
-    def marginal(self, axis: int | str) -> np.ndarray:
-        """Return the distribution of one queue's length, or of one axis, at each time.
-
-        Parameters
-        ----------
-        axis : int or str
-            The position or the name of the queue.
-
-        Returns
-        -------
-        ndarray, shape (len(times), states on the axis)
-        """
-        index = axis_index(axis, self.names)
-        first, values = self._marginals[index]
-        shape = len(self.times), self._extents[index]
-        require_memory(8 * shape[0] * shape[1], f"the marginal of {axis!r}", "use mean instead")
-        marginal = np.zeros(shape)
-        marginal[:, first : first + values.shape[1]] = values
-        return marginal
-
-    def mean(self, axis: int | str) -> np.ndarray:
-        """Return the mean length of one queue, or the mean of one axis, at each time.
-
-        Parameters
-        ----------
-        axis : int or str
-            The position or the name of the queue.
-
-        Returns
-        -------
-        ndarray, shape (len(times),)
-        """
-        first, values = self._marginals[axis_index(axis, self.names)]
-        return values @ np.arange(first, first + values.shape[1], dtype=float)
-
-    def probability_full(self, axis: int | str) -> np.ndarray:
-        """Return the probability that one queue is full, or one axis at its end, at each time.
-
-        Parameters
-        ----------
-        axis : int or str
-            The position or the name of the queue.
-
-        Returns
-        -------
-        ndarray, shape (len(times),)
-        """
-        index = axis_index(axis, self.names)
-        first, values = self._marginals[index]
-        return values[:, -1] * (first + values.shape[1] == self._extents[index])
-
-    def __repr__(self) -> str:
-        return (
-            f"Solution({len(self.times)} times, shape={self.shape}, "
-            f"method={self.stats.method!r}, error={self.error.max():.1e})"
-        )
+    return Solution(**netcdf.read_results(Path(path)))

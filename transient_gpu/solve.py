@@ -1,7 +1,8 @@
 """The main entry point."""
 
+import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from .methods.base import Method, Point, Tally, Task
 from .methods.horizon import over_horizon
 from .methods.names import as_method
 from .progress import progress_bar
+from .ranks import Ranks
 from .recorder import Recorder
-from .solution import Solution, Stats
+from .results import Stats
+from .solution import Solution
 
 
 def solve(
@@ -33,6 +36,9 @@ def solve(
     accumulate: bool = False,
     keep_probabilities: bool = True,
     progress: bool = False,
+    comm: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
 ) -> Solution:
     """Compute the distribution p(t) = p(0) exp(Qt) at each of `times`.
 
@@ -60,6 +66,13 @@ def solve(
         If false, only marginals, means and rewards are kept.
     progress : bool
         Whether to show a bar on a terminal, once the solve has taken a second.
+    comm : mpi4py communicator, optional
+        Spreads GBDF's shifts over its ranks. Each must make the same call, and gets the solution.
+    checkpoint : str or path, optional
+        A folder to save progress in: every `checkpoint_seconds`, on SIGUSR1, and on SIGTERM,
+        which then ends the program. The same call resumes from it.
+    checkpoint_seconds : float
+        The least time between periodic saves.
 
     Returns
     -------
@@ -77,31 +90,44 @@ def solve(
         If the problem does not fit, before anything is allocated.
     """
     began = time.perf_counter()
-    chain, times, method = as_chain(chain), _checked_times(times), as_method(method)
-    tol = checks.positive("tol", tol)
-    method.check_tol(tol)
-    backend = backend_chooser(device)
-    rewards = _checked_rewards(rewards, chain)
-    integrated = list(rewards.values()) if accumulate else []
-    error = 0.0 if method.controls_error else np.nan
-    start = Point(0.0, starting_distribution(chain, initial), error, np.zeros(len(integrated)))
-    recorder = Recorder(chain, times, rewards, keep_probabilities)
-    recorder.record(start)
-    later = np.unique(times[times > 0])
-    with progress_bar(times[np.isfinite(times)].max(initial=0), "Solving", progress) as reached:
-        tally = Tally(reached=reached)
-        if len(later):
-            task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally)
-            for point in over_horizon(method, task):
-                recorder.record(point)
-                reached(point.time)
+    with Ranks(comm) as ranks:
+        chain, times, method = as_chain(chain), checked_times(times), as_method(method)
+        tol = checks.positive("tol", tol)
+        method.check_tol(tol)
+        backend = backend_chooser(device, *ranks.share_of_node())
+        rewards = _checked_rewards(rewards, chain)
+        integrated = list(rewards.values()) if accumulate else []
+        error = 0.0 if method.controls_error else np.nan
+        patch = starting_distribution(chain, initial)
+        start = Point(0.0, patch, error, np.zeros(len(integrated)))
+        recorder = Recorder(chain, times, rewards, keep_probabilities)
+        recorder.record(start)
+        options = {"tol": tol, "method": repr(method), "device": device, "initial": patch.summary()}
+        tally, later = Tally(), np.unique(times[times > 0])
+        task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally, ranks)
+        points = _recorded(method, task, recorder)
+        if checkpoint is not None:
+            from .checkpoint import Checkpoint
+
+            keeper = Checkpoint(checkpoint, checkpoint_seconds, method, task, recorder)
+            points = keeper.guard(_recorded(method, keeper.resumed_task(), recorder))
+        horizon = times[np.isfinite(times)].max(initial=0)
+        with progress_bar(horizon, "Solving", progress and ranks.rank == 0) as tally.reached:
+            for point in points:
+                tally.reached(point.time)
     ran = "+".join(tally.methods) or method.name
-    seconds = time.perf_counter() - began
-    stats = Stats(ran, tally.device, seconds, tally.linear_solves, tally.iterations)
-    return recorder.solution(stats, {"tol": tol, "method": repr(method)}, accumulate)
+    stats = Stats(ran, tally.device, time.perf_counter() - began, tally.linear_solves, tally.iterations)
+    return recorder.solution(stats, options, accumulate)
 
 
-def _checked_times(times: ArrayLike) -> np.ndarray:
+def _recorded(method: Method, task: Task, recorder: Recorder) -> Iterator[Point]:
+    for point in over_horizon(method, task) if len(task.times) else ():
+        recorder.record(point)
+        yield point
+
+
+def checked_times(times: ArrayLike) -> np.ndarray:
+    """Return `times` as a flat array of numbers from 0 to inf."""
     array = np.array(checks.real_array("times", times), ndmin=1)
     if array.ndim > 1 or not array.size:
         raise ModelError(f"times has shape {array.shape}; give a number or a flat list of them")

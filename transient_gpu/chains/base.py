@@ -1,10 +1,11 @@
 """What every chain offers."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,32 @@ import scipy.sparse as sp
 from .. import checks
 from ..errors import ModelError
 from .factors import Jumps
+
+
+class Reward(np.ndarray):
+    """The rate at which each state earns, by being occupied and by the jumps out of it.
+
+    Pay for jumps counts in the accumulated reward, but the reward at an instant is `in_state`
+    alone, as in PRISM. Arithmetic on a reward gives ordinary rates.
+    """
+
+    in_state: np.ndarray | None = None
+
+    def __new__(cls, in_state: np.ndarray, by_jumps: np.ndarray) -> "Reward":
+        """Combine the two parts."""
+        reward = (in_state + by_jumps).view(cls)
+        reward.in_state = in_state
+        return reward
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
+class UnknownStart(NamedTuple):
+    """Why a loaded chain has no start, and whether state 0 is a fair stand-in for one."""
+
+    reason: str
+    first_will_do: bool
 
 
 class Chain(ABC):
@@ -32,6 +59,9 @@ class Chain(ABC):
     shape: tuple[int, ...]
     names: tuple[str, ...]
     initial: Any = None
+    unknown_start: UnknownStart | None = None
+    #: The model in plain values, for the record in saved results.
+    description: Mapping[str, Any] = MappingProxyType({})
     labels: Mapping[str, np.ndarray] = MappingProxyType({})
     rewards: Mapping[str, np.ndarray] = MappingProxyType({})
     #: Whether the chain is known to have no long cycle to oscillate around. The methods then skip
@@ -53,6 +83,26 @@ class Chain(ABC):
         firsts = (span.start for span in distribution.box)
         return list(zip(firsts, distribution.marginals(), strict=True))
 
+    def coordinates(self, axis: int) -> np.ndarray:
+        """Return the value of one of `names` in each state, as an array that broadcasts."""
+        return np.arange(self.shape[axis]).reshape([-1 if a == axis else 1 for a in range(len(self.shape))])
+
+    def start(self, initial: Any) -> Any:
+        """Return `initial`, or else the chain's own start, or else state 0."""
+        if initial is not None or self.initial is not None:
+            return self.initial if initial is None else initial
+        if self.unknown_start and not self.unknown_start.first_will_do:
+            raise ModelError(
+                f"{self.unknown_start.reason}; pass initial (--initial), or label one state init"
+            )
+        if self.unknown_start:
+            warnings.warn(f"{self.unknown_start.reason}, so it starts in state 0", stacklevel=4)
+        return 0
+
+    def fingerprint(self) -> list[Any]:
+        """Return arrays and plain values that determine the rates."""
+        return [self.shape, *self.transitions()]
+
     def mask(self, name: str, mask: Any) -> np.ndarray:
         """Return a boolean `mask` over the states, or the label that it names."""
         if isinstance(mask, str):
@@ -69,7 +119,10 @@ class Chain(ABC):
         if isinstance(reward, str):
             known = {**self.labels, **self.rewards}
             reward = known[checks.one_of(name, reward, known)]
-        array = reward if isinstance(reward, np.ndarray) else checks.real_array(name, reward)
+        if isinstance(reward, Reward) and reward.in_state is not None:
+            in_state = self.reward(name, reward.in_state)
+            return Reward(in_state, self.reward(name, np.asarray(reward)) - in_state)
+        array = np.asarray(reward) if isinstance(reward, np.ndarray) else checks.real_array(name, reward)
         self._over_states(name, array)
         values = checks.finite_array(name, compact(array))
         return self._over_states(name, np.broadcast_to(values, array.shape))

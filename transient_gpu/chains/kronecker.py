@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,7 @@ class KroneckerChain(Chain):
         self.events = tuple(events if isinstance(events, Iterable) else [events])
         for number, event in enumerate(self.events):
             self._check(f"events[{number}]", event)
+        self.description = {"kind": "kronecker", "shape": self.shape, "events": len(self.events)}
 
     def _check(self, name: str, event: Event) -> None:
         if not isinstance(event, Event):
@@ -118,6 +120,14 @@ class KroneckerChain(Chain):
             parts.append((origins[moves], destinations[moves], rates[moves]))
         origins, destinations, rates = map(np.concatenate, zip(*parts, strict=True))
         return origins, destinations, rates
+
+    def fingerprint(self) -> list[Any]:
+        parts: list[Any] = [self.shape]
+        for event in self.events:
+            for axis, factor in event.factors.items():
+                rule = is_dataclass(factor)
+                parts += [event.rate, axis, *([factor] if rule else factor.jumps(range(factor.size)))]
+        return parts
 
     def with_events(self, shape: Sequence[int], events: Iterable[Event]) -> "KroneckerChain":
         """Return a chain whose `events` are parts of these, and so add no cycles."""

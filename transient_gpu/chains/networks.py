@@ -1,6 +1,7 @@
 """Open networks of queues, as Kronecker chains with one axis per queue."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,8 @@ def overflow_network(
     if routes is None:
         routes = {origin: range(origin + 1, len(queues)) for origin in range(len(queues))}
     events = [event for i, q in enumerate(queues) for event in (q.arrivals(i), q.departures(i))]
-    for origin, route in _checked_routes(routes, names).items():
+    routes = _checked_routes(routes, names)
+    for origin, route in routes.items():
         if route and queues[origin].largest_batch > 1:
             raise ModelError(
                 f"queue {names[origin]!r} has batch arrivals, so it cannot overflow to {route}; "
@@ -65,7 +67,7 @@ def overflow_network(
             size = queues[target].size
             events.append(Event(queues[origin].arrival_rate, {**full, target: Arrival(size)}))
             full[target] = Full(size)
-    return _network(queues, names, events, circulates=False)
+    return _network(queues, names, events, False, kind="overflow" if routes else "free", routes={str(i): r for i, r in routes.items()})
 
 
 def jackson_network(
@@ -102,7 +104,7 @@ def jackson_network(
             if when_full == "lose":
                 events.append(Event(rate, {i: service, j: Full(size)}))
     moves = (routing > 0) & ~np.eye(len(queues), dtype=bool)
-    return _network(queues, names, events, np.linalg.matrix_power(moves, len(queues)).any())
+    return _network(queues, names, events, np.linalg.matrix_power(moves, len(queues)).any(), kind="jackson", routing=routing.tolist(), when_full=when_full)
 
 
 def checked_routing(routing: Any, count: int) -> np.ndarray:
@@ -145,9 +147,10 @@ def _checked_routes(routes: Any, names: Sequence[str]) -> dict[int, list[int]]:
 
 
 def _network(
-    queues: Sequence[Queue], names: Sequence[str], events: list[Event], circulates: bool
+    queues: Sequence[Queue], names: Sequence[str], events: list[Event], circulates: bool, **description: Any
 ) -> KroneckerChain:
     shape = [queue.size for queue in queues]
     chain = KroneckerChain(shape, [event for event in events if event.rate > 0], names=names)
     chain.regular = not circulates and all(q.largest_batch <= _HARMLESS_CYCLE for q in queues)
+    chain.description = {**description, "queues": [asdict(queue) for queue in queues]}
     return chain

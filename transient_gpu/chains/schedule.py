@@ -51,6 +51,8 @@ class Schedule(Chain):
             earlier = start
         self.shape, self.names, self.initial = first.shape, first.names, first.initial
         self.labels, self.rewards = first.labels, first.rewards
+        described = [{"start": start, **chain.description} for start, chain in self.periods]
+        self.description = {"kind": first.description.get("kind"), "periods": described}
 
     @property
     def extents(self) -> tuple[int, ...]:
@@ -62,6 +64,15 @@ class Schedule(Chain):
 
     def marginals(self, distribution: Any) -> list[tuple[int, np.ndarray]]:
         return self.periods[0][1].marginals(distribution)
+
+    def coordinates(self, axis: int) -> np.ndarray:
+        return self.periods[0][1].coordinates(axis)
+
+    def start(self, initial: Any) -> Any:
+        return self.periods[0][1].start(self.initial if initial is None else initial)
+
+    def fingerprint(self) -> list[Any]:
+        return [part for start, chain in self.periods for part in (start, *chain.fingerprint())]
 
     def transitions(self) -> Jumps:
         """Return the jumps of the first period. The others are in `periods`."""

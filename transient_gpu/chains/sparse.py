@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,6 +45,7 @@ class SparseChain(Chain):
         self._jumps = _checked_jumps(Q)
         self.shape = (self._jumps.shape[0],)
         self.initial = initial
+        self.description = {"kind": "explicit", "states": self.size, "transitions": self.nnz}
         self.labels = {
             name: self.mask(f"labels[{name!r}]", mask) for name, mask in _named("labels", labels)
         }
@@ -54,7 +55,7 @@ class SparseChain(Chain):
         }
 
     @classmethod
-    def from_rates(cls, rates: sp.sparray, **attributes: Any) -> "SparseChain":
+    def from_rates(cls, rates: sp.sparray, **attributes: Any) -> Self:
         """Build a chain from the rates of its jumps. Any diagonal of `rates` is ignored."""
         jumps = _off_diagonal(sp.coo_array(rates))
         return cls(jumps - sp.diags_array(jumps.sum(axis=1), dtype=float), **attributes)

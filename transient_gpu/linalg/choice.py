@@ -73,6 +73,8 @@ class _Escalating(ShiftedSolver):
         outcome = self.solver.solve(x, shifts, rhs, goal, guessed)
         # Far left of the imaginary axis the systems themselves may be at fault.
         sound = (shifts.real > -0.05 * abs(shifts)).all() or self.ladder.operator.size < _TINY
+        if goal and goal.ranks:
+            sound = all(goal.ranks.gather("sound", sound))
         while sound and not (outcome.converged or outcome.rounded):
             try:
                 self.ladder.current = next(self.ladder.rungs)

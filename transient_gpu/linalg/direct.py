@@ -71,6 +71,7 @@ class _DirectSolver(Refinement):
         self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool = False
     ) -> Outcome:
         assert goal is not None
+        goal = goal.alone()
         smallest, gain = abs(shifts).min(), abs(goal.weights).sum(axis=1).max()
         exact = abs(shifts).max() < _SMALLEST_SUBTRACTED
         rounding = _EPSILON * (8 if exact else 8 + 2 / smallest) * gain

@@ -37,7 +37,7 @@ class Recipe:
     trusted : bool
         Whether the corrector reduces every error, so that a small correction means a small error.
     single : bool
-        Whether it can work in single precision.
+        Whether it is a plain cycle, which can work in single precision and in step with other ranks.
     accelerate : bool
         Whether to turn to Anderson acceleration once convergence is slow.
     patient : bool
@@ -66,6 +66,8 @@ class Refinement(ShiftedSolver):
     def solve(
         self, x: Array, shifts: np.ndarray, rhs: Array, goal: Goal | None, guessed: bool = False
     ) -> Outcome:
+        if goal and (self.recipe.tol or not self.recipe.single):
+            goal = goal.alone()
         (low, high), sizes = _SINGLE_PRECISION_SHIFTS, abs(shifts)
         single = self.recipe.single and low <= sizes.min() and sizes.max() <= high
         self.prepare(shifts, np.float32 if single and not self.needs_care else np.float64)
@@ -75,7 +77,8 @@ class Refinement(ShiftedSolver):
             self.prepare(shifts, np.float64)
             again = self._iterate(x, shifts, rhs, goal, guessed=True)
             outcome = again._replace(iterations=outcome.iterations + again.iterations)
-        return outcome
+        sharers = goal.ranks.size if goal and goal.ranks else 1
+        return outcome._replace(error=outcome.error / sharers)
 
     def prepare(self, shifts: np.ndarray, dtype: type) -> None:
         """Make the corrector ready for `shifts`, in the given precision."""
@@ -106,7 +109,7 @@ class Refinement(ShiftedSolver):
         monitor.start(shifts, rhs, goal, recipe.tol)
         # A plainly rounded diagonal leaks probability. Only the last corrections need avoid that.
         leak = 4 * _EPSILON / monitor.smallest_shift
-        leak *= min(abs(goal.weights).sum(axis=1).max() / monitor.smallest_shift, 5) if goal else 1
+        leak *= min(monitor.gain, 5) if goal else 1
         leaks = leak > (0.1 * goal.tol if goal else 0.01 * (recipe.tol or 0))
         if anderson:
             anderson.count = 0

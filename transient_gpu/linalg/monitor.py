@@ -31,6 +31,7 @@ class Monitor:
         self.backend, self.block = backend, 3 * (planes + _MOST_SUMS)
         self.scalars = backend.zeros((2 * self.block + spare,))
         self.spare = self.scalars[2 * self.block :]
+        self.partial: Array = None
 
     def start(self, shifts: np.ndarray, rhs: Array, goal: Goal | None, tol: float | None) -> None:
         """Begin a solve."""
@@ -43,6 +44,13 @@ class Monitor:
         # An error in a mode too slow for the cycle to see still leaves shift * error as residual.
         self.on_residuals = (sums.view(shifts.dtype) / shifts.conj()).view(float)
         gain = abs(self.on_residuals).sum(axis=1).max(initial=0)
+        self.ranks = goal.ranks if goal else None
+        if self.ranks:
+            found = self.ranks.gather("batch", (self.smallest_shift, self.systems, gain))
+            shifts, counts, gains = np.array(found).T
+            self.smallest_shift, self.systems, gain = shifts.min(), int(counts.sum()), gains.sum()
+        #: By how much the goal's sums magnify a relative error in the solutions.
+        self.gain = float(gain)
         self.residual_floor = 4 * _EPSILON * gain / self.smallest_shift
         if tol:
             self.on_residuals = np.vstack([self.on_residuals, np.eye(planes)])
@@ -65,6 +73,12 @@ class Monitor:
             self.backend.measure(measures, self.on_residuals, residual)
         scalars = self.backend.download(self.scalars)
         corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
+        if self.ranks:
+            totals = self.ranks.gather("step", (corrections[sums], scalars[2 * block :]))
+            corrections[sums], scalars[2 * block :] = (sum(part) for part in zip(*totals, strict=True))
+            corrections[:sums, L1] = self._across_ranks(self.on_corrections[:sums], correction)
+            if not trusted:
+                residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)
         size, self.change = corrections[sums, L1], corrections[:sums, L1].max(initial=0)
         self.sizes.append((float(size), float(self.change)))
         self.diverged = not (size <= _BLOW_UP * max(self.sizes[0][0], 1 / self.smallest_shift))
@@ -72,6 +86,15 @@ class Monitor:
             hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
             self._judge(smooth, hidden, residuals[sums : len(self.on_residuals), SQUARES])
         return scalars[2 * block :]
+
+    def _across_ranks(self, weights: np.ndarray, vectors: Array) -> np.ndarray:
+        """Return the norms of sums whose terms are spread over the ranks."""
+        assert self.ranks is not None
+        if self.partial is None or len(self.partial) < len(weights):
+            self.partial = self.backend.zeros((len(weights), vectors.shape[1]), np.float32)
+        self.backend.combine(self.partial[: len(weights)], weights, vectors)
+        sums = self.ranks.add(self.backend.download(self.partial[: len(weights)]))
+        return np.abs(sums, out=sums).sum(axis=1)
 
     def _judge(self, smooth: bool, hidden: float, squares: np.ndarray) -> None:
         ratios = [1.0]

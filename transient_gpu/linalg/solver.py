@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import checks
 from ..backends import Array
+from ..ranks import Ranks
 from .operator import Operator
 
 
@@ -18,12 +19,16 @@ class Goal:
 
     The caller goes on to form ``weights @ x`` over the planes of the solutions, and wants each
     row of that within `tol` in the L1 norm. Errors that cancel in the sums do not matter. If
-    other ranks of `comm` hold the rest of the batch, the sums run over their planes too.
+    other `ranks` hold the rest of the batch, the sums run over their planes too.
     """
 
     weights: np.ndarray
     tol: float
-    comm: Any = None
+    ranks: Ranks | None = None
+
+    def alone(self) -> "Goal":
+        """Return this rank's share of the goal, for a solver that does not keep in step."""
+        return Goal(self.weights, self.tol / self.ranks.size) if self.ranks else self
 
 
 class Outcome(NamedTuple):

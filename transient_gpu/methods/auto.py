@@ -51,8 +51,10 @@ def _plan(task: Task, region: Region) -> Plan:
         Uniformization(): explicit,
         Squaring(): dense,
         Krylov(): implicit,
-        GBDF(): 4 * implicit,
+        GBDF(): 2 * implicit,
     }
+    if task.ranks.size > 1 and task.tol >= GBDF.smallest_tol:
+        costs[GBDF()] = min(costs[GBDF()] / task.ranks.size, 0.99 * implicit)
     methods = sorted(costs, key=costs.__getitem__)
     methods = methods[:1] + [method for method in methods[1:] if costs[method] < _HOPELESS]
     young = region.fastest * task.age < _HEAD_START / 2

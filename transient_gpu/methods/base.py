@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..backends import Backend
 from ..chains import Chain
 from ..distributions import Box, Distribution
 from ..errors import ConvergenceError
+from ..ranks import Ranks
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -37,6 +38,8 @@ class Tally:
     iterations: int = 0
     #: Told of each time that the solve has got to.
     reached: Callable[[float], None] = lambda time: None
+    #: Called often, at moments when the solve may be interrupted.
+    pulse: Callable[[], None] = lambda: None
 
     def ran(self, method: str) -> None:
         """Note that `method` has contributed to the answer."""
@@ -47,6 +50,7 @@ class Tally:
         """Count a batch of linear `systems`."""
         self.linear_solves += systems
         self.iterations = max(self.iterations, iterations)
+        self.pulse()
 
 
 @dataclass(frozen=True)
@@ -59,8 +63,8 @@ class Task:
         Arrays over the states, to be integrated over time.
     backend : callable
         Gives the back end to use for a given number of states.
-    comm : mpi4py communicator or None
-        The ranks that are all working on this same task.
+    ranks : Ranks
+        The processes that are all working on this same task.
     age : float
         How long the start has evolved under these same rates, and so been smoothed.
     """
@@ -72,7 +76,7 @@ class Task:
     rewards: Sequence[np.ndarray]
     backend: Callable[[int], Backend]
     tally: Tally
-    comm: Any = None
+    ranks: Ranks
     age: float = 0.0
 
     @property

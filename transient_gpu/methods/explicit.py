@@ -87,10 +87,11 @@ class _Taylor(Marcher):
             count = math.floor((time - now) / step * (1 + 1e-12))
             for done in range(0, count + 1, _LONGEST_BLOCK):
                 stepper.take(step, min(count - done, _LONGEST_BLOCK))
-                stepper.leg.reached(now + done * step)
                 # Strong drift can blow up a step that every eigenvalue allows.
                 if step > safe and not stepper.norm(stepper.vector) < _BLOWN_UP:
                     raise self._unstable(safe / stepper.leg.operator.scale)
+                if done + _LONGEST_BLOCK < count:
+                    yield stepper.state(now + (done + _LONGEST_BLOCK) * step, math.nan)
             rest, now = time - now - count * step, time
             stepper.take(rest, int(rest > 1e-12 * time))
             yield stepper.state(time, math.nan)
@@ -115,7 +116,8 @@ class _Taylor(Marcher):
                 stepper.take(step, count)
                 error += count * (growth * step ** (order + 1) + EPSILON / 8)
                 now, block = later, min(block + 1 + block // 4, _LONGEST_BLOCK)
-                leg.reached(now)
+                if now < time:
+                    yield stepper.state(now, error)
             yield stepper.state(time, error)
 
 

@@ -109,6 +109,7 @@ class Marcher(Method):
 
         def reached(time: float) -> None:
             task.tally.reached(origin.time + time / operator.scale)
+            task.tally.pulse()
 
         leg = Leg(operator, start, np.unique(times[done:]), task.budget, rewards, task, reached)
         for state in self.march(leg):

@@ -111,8 +111,7 @@ class Controller:
             left = pending[-1] - now
             end = now + left / math.ceil(0.95 * left / self.length)
             end = pending[-1] if end > now + 0.75 * left else end
-            if self.window.capacity < math.inf:
-                end = min(end, pending[0])
+            end = min(end, pending[int(min((self.window.capacity - 5) / 2, len(pending) - 1))])
             if end == now:
                 self._check_pace(math.inf)
             inside, length, budget = pending[pending < end], end - now, self._budget(end)
@@ -148,7 +147,8 @@ class Controller:
         watched = 1 + len(probes) if len(places) else 2
         solved = self.window.solve(length, rows, watched, tol, smooth)
         measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
-        return _Attempt(solved, float(measures[:, L1].max()), 1 + len(probes))
+        truncation = max(self.leg.task.ranks.gather("probes", float(measures[:, L1].max())))
+        return _Attempt(solved, truncation, 1 + len(probes))
 
     def _earned(self, attempt: _Attempt, length: float) -> np.ndarray:
         return length * attempt.solved.weights @ self.leg.rewards_of(attempt.solved.stack)

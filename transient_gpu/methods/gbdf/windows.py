@@ -8,13 +8,13 @@ import numpy as np
 
 from ...backends import Array
 from ...backends.base import L1, SUM
-from ...linalg.solver import Goal, Outcome, Solvers
+from ...linalg.solver import Goal, Solvers
 from ..base import EPSILON
 from ..marching import Leg
 from .scheme import Scheme
 
-# The end, three probes, and as many outputs with their integrals.
-_FEWEST_ROWS = 6
+# Beside the end, its integral and three probes, each output and its integral take a row.
+_FEWEST_ROWS, _MOST_ROWS = 6, 40
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,6 @@ class Window(ABC):
         good first guess.
         """
 
-    def _note(self, systems: int, outcome: Outcome) -> Outcome:
-        self.leg.task.tally.solved(systems, outcome.iterations)
-        return outcome
-
 
 class Diagonal(Window):
     """Independent shifted systems, solved side by side in as few batches as memory allows."""
@@ -60,32 +56,45 @@ class Diagonal(Window):
         super().__init__(leg, scheme, solvers)
         assert scheme.fractions is not None
         self.poles, self.residues = scheme.fractions
-        room, each = self.operator.room(), 2 * (1 + solvers.vectors_per_plane)
-        systems = len(self.poles)
+        self.ranks, count, self.most = leg.task.ranks, len(self.poles), 0
+        room = min(self.ranks.gather("room", self.operator.room() / self.ranks.on_node))
+        each, systems = 2 * (1 + solvers.vectors_per_plane), -(-count // self.ranks.size)
         if room < each * systems + 1:
             systems = int(np.clip((room - 2 * _FEWEST_ROWS) // each, 1, systems))
-        self.batches = np.array_split(np.arange(len(self.poles)), -(-len(self.poles) // systems))
-        self.stack = self.operator.vectors(1 + 2 * len(self.batches[0]))
+        rounds = -(-count // (systems * self.ranks.size))
+        shares = np.array_split(np.arange(count), rounds * self.ranks.size)
+        self.batches = shares[self.ranks.rank :: self.ranks.size]
+        self.stack = self.operator.vectors(1 + 2 * len(shares[0]))
         self.start = self.stack[:1]
         self.solver = solvers(len(self.stack) - 1)
-        if len(self.batches) > 1:
-            self.capacity = _FEWEST_ROWS
-            self.sums = self.operator.vectors(_FEWEST_ROWS)
+        if len(shares) > 1:
+            self.capacity = int(np.clip(room - each * systems, _FEWEST_ROWS, _MOST_ROWS))
+            self.sums = self.operator.vectors(int(self.capacity))
 
     def solve(
         self, length: float, rows: np.ndarray, watched: int, tol: float | None, smooth: bool
     ) -> Solved:
-        error, converged = 0.0, True
+        error, converged, ranks = 0.0, True, self.ranks if self.ranks.size > 1 else None
         for number, batch in enumerate(self.batches):
-            residues = (rows[:, 1:] @ self.residues[:, batch]).astype(complex) / length
-            goal = Goal(_on_planes(residues[:watched]), tol / len(self.batches)) if tol else None
+            # A rank with no system of its own keeps in step on one that counts for nothing.
+            weight, batch = (1 / length, batch) if len(batch) else (0, np.zeros(1, int))
+            residues = weight * (rows[:, 1:] @ self.residues[:, batch]).astype(complex)
+            weights = _on_planes(residues[:watched])
+            goal = Goal(weights, tol / len(self.batches), ranks) if tol else None
             part = self._solve_batch(self.poles[batch] / length, residues, goal, smooth)
-            part.weights[:, 0] = 0 if number else rows[:, 0]
+            part.weights[:, 0] = 0 if number or self.ranks.rank else rows[:, 0]
+            if self.capacity == math.inf:
+                break
             error, converged = error + part.error, converged and part.converged
-            if len(self.batches) == 1 or not math.isfinite(error):
-                return part
             self.backend.combine(self.sums[: len(rows)], part.weights, part.stack, min(number, 1))
-        return Solved(np.eye(len(rows)), self.sums[: len(rows)], error, converged)
+        self.leg.task.tally.solved(len(self.poles), max(self.ranks.gather("count", self.most)))
+        if self.capacity == math.inf:
+            return part
+        sums = self.sums[: len(rows)]
+        errors, verdicts = zip(*self.ranks.gather("window", (error, converged)), strict=True)
+        if ranks:
+            self.backend.upload(sums, ranks.add(self.backend.download(sums)))
+        return Solved(np.eye(len(rows)), sums, sum(errors), all(verdicts))
 
     def _solve_batch(
         self, shifts: np.ndarray, residues: np.ndarray, goal: Goal | None, smooth: bool
@@ -94,7 +103,8 @@ class Diagonal(Window):
         x = stack[1:]
         if smooth:
             self.backend.combine(x, (1 / shifts).view(float)[:, None], self.start)
-        outcome = self._note(len(shifts), self.solver.solve(x, shifts, self.start, goal, smooth))
+        outcome = self.solver.solve(x, shifts, self.start, goal, smooth)
+        self.most = max(self.most, outcome.iterations)
         measures = self.backend.measured(x)
         sums = np.ascontiguousarray(measures[:, SUM]).view(complex)
         if not (math.isfinite(outcome.error) and (abs(sums * shifts - 1) < 0.5).all()):
@@ -129,7 +139,8 @@ class Triangular(Window):
             parts = [np.append((c * loads[k]).real, _on_planes(c * coupling)) for c in (1, -1j)]
             self.backend.combine(self.rhs, np.array(parts) / length, self.stack)
             x, shift = self.stack[1 + 2 * k : 3 + 2 * k], upper[k, k : k + 1] / length
-            outcome = self._note(1, self.solver.solve(x, shift, self.rhs, goal))
+            outcome = self.solver.solve(x, shift, self.rhs, goal)
+            self.leg.task.tally.solved(1, outcome.iterations)
             error, converged = max(error, outcome.error), converged and outcome.converged
             if not math.isfinite(error):
                 break

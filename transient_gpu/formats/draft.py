@@ -1,0 +1,59 @@
+"""What the readers of explicit models collect, and the chain that it makes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..chains import SparseChain
+from ..chains.base import Reward, UnknownStart
+from .source import Source
+
+
+@dataclass
+class Draft:
+    """A model's jumps, self-loops and repeated pairs included, with its labels and rewards."""
+
+    source: Source
+    size: int
+    origins: np.ndarray
+    destinations: np.ndarray
+    rates: np.ndarray
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    #: For each name, the reward rate of being in each state, and that earned by jumps out of it.
+    rewards: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The names found so far for each of PRISM's numbered reward structures.
+    numbered: dict[str, list[str]] = field(default_factory=dict)
+
+    def matrix(self, values: np.ndarray) -> sp.csr_array:
+        """Add up `values`, one for each jump, by pair of states."""
+        return sp.csr_array((values, (self.origins, self.destinations)), (self.size, self.size))
+
+    def exit_rates(self) -> np.ndarray:
+        """Return each state's total rate, loops included."""
+        return np.bincount(self.origins, self.rates, self.size)
+
+    def label(self, name: str, states: np.ndarray) -> None:
+        """Add `states` to a label."""
+        if name not in self.labels:
+            self.source.check_bytes(self.size * len(self.labels) // 8)
+            self.labels[name] = np.zeros(self.size, bool)
+        self.labels[name][states] = True
+
+    def reward(self, name: str, rates: np.ndarray, by_jumps: bool) -> None:
+        """Add to a reward."""
+        self.rewards.setdefault(name, np.zeros((2, self.size)))[int(by_jumps)] += rates
+
+    def chain(self) -> SparseChain:
+        """Return the chain, which starts in the state labelled ``init``."""
+        rewards = {name: Reward(*parts) for name, parts in self.rewards.items()}
+        with self.source.blamed():
+            chain = SparseChain.from_rates(self.matrix(self.rates), labels=self.labels, rewards=rewards)
+        marked = [mask for name, mask in self.labels.items() if name.lower() == "init"]
+        starts = np.flatnonzero(marked[0]) if marked else []
+        if len(starts) == 1:
+            chain.initial = int(starts[0])
+        else:
+            found = f"{len(starts)} initial states" if len(starts) else "no initial state"
+            chain.unknown_start = UnknownStart(f"{self.source.path} comes with {found}", False)
+        return chain

@@ -1,0 +1,123 @@
+"""Storm's direct encoding, DRN."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from ..chains import SparseChain
+from .draft import Draft
+from .source import Source
+from .table import Table
+
+_BODY = re.compile(rb"^[ \t]*@model[ \t]*$", re.I | re.M)
+_LABEL = re.compile(r'"([^"]*)"|(\S+)')
+_EXIT_MISMATCH = 1e-4  # Old files have 6 digits.
+
+
+def read_drn(source: Source) -> SparseChain:
+    """Read a DRN file."""
+    text = source.text()
+    marker = _BODY.search(text)
+    size, names = _header(source, text[: marker.start() if marker else 1 << 16].decode(errors="replace"))
+    if not marker:
+        raise source.error("there is no @model; the file is truncated", text.count(b"\n") + 1)
+    table = Table(source, text[marker.end() :], b":[],", text.count(b"\n", 0, marker.end()) + 1)
+    table = table[table.initials != ord("/")]
+    is_state, is_action = (table.initials | 32 == ord(letter) for letter in "sa")
+    owner, is_jump = np.cumsum(is_state) - 1, ~(is_state | is_action)
+    table.require(owner >= 0, "'state 0'")
+    states, actions, jumps = table[is_state], table[is_action], table[is_jump]
+    states.require(states.count > 1, "a state and its number")
+    in_order = states.integers(states.first + 1, size) == np.arange(len(states))
+    states.require(in_order, "the states in order, with no gaps")
+    if len(states) < size or is_state[-1] or is_action[-1]:
+        raise source.error(
+            f"it ends in state {len(states) - 1} of {size}; the file is truncated",
+            table.line[-1] if len(table) else None,
+        )
+    actions.require(np.diff(owner[is_action], prepend=-1) > 0, "one action per state, as in a CTMC")
+    jumps.require(jumps.count == 2, "a state, a colon and a rate")
+    destinations = jumps.integers(jumps.first, size)
+    draft = Draft(source, size, owner[is_jump], destinations, jumps.numbers(jumps.first + 1, "a rate", 0))
+    exits = draft.exit_rates()
+    after = _check_exits(states, exits)
+    after = after + _rewards(draft, states, np.arange(size), after, names, None)
+    _rewards(draft, actions, owner[is_action], actions.first + 2, names, exits)
+    _labels(draft, states, after)
+    return draft.chain()
+
+
+def _header(source: Source, text: str) -> tuple[int, list[str]]:
+    values: dict[str, list[str]] = {}
+    lines, key = {}, None
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if line.startswith("@"):
+            key, *rest = line[1:].replace(":", " ", 1).split() or [""]
+            values[key := key.lower()], lines[key] = rest, number
+        elif line and not line.startswith("//"):
+            if key is None:
+                raise source.error(f"found {line!r:.60}, but expected '@type: CTMC'", number)
+            values[key] += [quoted or bare for quoted, bare in _LABEL.findall(line)]
+    for key in ("type", "nr_states"):
+        if not values.get(key):
+            raise source.error(f"@{key} is missing; give a whole DRN file", lines.get(key))
+    if (kind := values["type"][0]).upper() != "CTMC":
+        raise source.error(f"this is a model of type {kind}; export a CTMC", lines["type"])
+    numbers = (values.get("value_type") or ["double"])[0].lower()
+    if values.get("parameters") or numbers not in ("double", "rational"):
+        line = lines["parameters" if values.get("parameters") else "value_type"]
+        raise source.error("the rates are parametric or intervals; export plain numbers", line)
+    if not re.fullmatch(r"[0-9]{1,18}", size := " ".join(values["nr_states"])):
+        raise source.error(f"@nr_states is {size!r:.60}; give a whole number", lines["nr_states"])
+    source.check_states(int(size), lines["nr_states"] + 1)
+    return int(size), values.get("reward_models", [])
+
+
+def _check_exits(states: Table, exits: np.ndarray) -> np.ndarray:
+    """Compare any exit rates with the rows' sums, and return each line's next word."""
+    third = np.minimum(states.first + 2, len(states.start) - 1)
+    given = (states.count > 2) & (states.bytes[states.start[third]] == ord("!"))
+    states.start[third[given]] += 1
+    stated = states.numbers(third[given], "an exit rate", 0)
+    for row in np.flatnonzero(given)[abs(stated - exits[given]) > _EXIT_MISMATCH * stated][:1]:
+        raise states.source.error(
+            f"the exit rate is {states.word(third[row])}, but the entries sum to {exits[row]:.10g}; "
+            "they must be rates, not probabilities, and none may be missing",
+            states.line[row],
+        )
+    return states.first + 2 + given
+
+
+def _rewards(
+    draft: Draft,
+    lines: Table,
+    owners: np.ndarray,
+    words: np.ndarray,
+    names: list[str],
+    exits: np.ndarray | None,
+) -> np.ndarray:
+    """Add the rewards that stand in brackets from `words` on, and count them on each line."""
+    opening, closing = (np.append(np.flatnonzero(lines.bytes == ord(c)), len(lines.bytes)) for c in "[]")
+    begin = opening[np.searchsorted(opening, lines.stop[np.minimum(words, lines.first + lines.count) - 1])]
+    given = (begin < lines.end) & (np.searchsorted(lines.start, begin) <= words)
+    end = closing[np.searchsorted(closing, begin)]
+    counts = np.where(given, np.searchsorted(lines.start, end) - np.searchsorted(lines.start, begin), 0)
+    width = len(names) or int(counts[given][0] if given.any() else 0)
+    lines.require(~given | ((counts == width) & (end < lines.end)), f"{width} reward(s) in brackets")
+    first = np.searchsorted(lines.start, begin[given])
+    for number, name in enumerate(names or [f"reward{k + 1}" for k in range(width)]):
+        rates = np.bincount(owners[given], lines.numbers(first + number, "a reward"), draft.size)
+        draft.reward(name, rates if exits is None else rates * exits, by_jumps=exits is not None)
+    return counts
+
+
+def _labels(draft: Draft, states: Table, words: np.ndarray) -> None:
+    rows = np.flatnonzero(words < states.first + states.count)
+    holders = defaultdict(list)
+    spans = zip(states.start[words[rows]].tolist(), states.end[rows].tolist(), strict=True)
+    for row, (start, end) in zip(rows.tolist(), spans, strict=True):
+        holders[states.text[start:end]].append(row)
+    for listing, members in holders.items():
+        for quoted, bare in _LABEL.findall(listing.decode()):
+            draft.label(quoted or bare, np.array(members))

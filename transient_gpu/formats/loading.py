@@ -1,0 +1,79 @@
+"""Picks the reader for a file."""
+
+import inspect
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .. import checks
+from ..chains import Chain
+from ..errors import ModelError
+from .drn import read_drn
+from .explicit import read_pexp, read_tra
+from .languages import read_source_model
+from .matrices import read_matrix_market, read_npz
+from .source import Source, plain_name
+from .umb import read_umb
+
+
+def _read_toml(source: Source) -> Chain:
+    from .model_file import ModelFile
+
+    return ModelFile.read(source).chain()
+
+
+_READERS: dict[str, Callable[..., Chain]] = {
+    ".toml": _read_toml,
+    ".tra": read_tra,
+    ".pexp": read_pexp,
+    ".drn": read_drn,
+    ".umb": read_umb,
+    ".mtx": read_matrix_market,
+    ".mm": read_matrix_market,
+    ".npz": read_npz,
+    **dict.fromkeys([".sm", ".prism", ".pm", ".nm", ".jani"], read_source_model),
+}
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> Chain:
+    """Read a chain from a file, which may be compressed. Its suffix gives its format.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML model, PRISM or Storm explicit files (``.tra``, ``.pexp``), ``.drn``, ``.umb``,
+        Matrix Market (``.mtx``), SciPy ``.npz``, or a PRISM or JANI source model.
+    constants : mapping, optional
+        Values for the open constants of a source model.
+    orientation : {"rows", "columns"}, optional
+        For a bare matrix: whether its rows or its columns are the states that jumps leave.
+    ctmc : bool, optional
+        Confirms that a PRISM file with no header holds rates, although each row sums to 1.
+    max_states, max_bytes : int, optional
+        Limits on the declared number of states and on the unpacked size.
+
+    Returns
+    -------
+    Chain
+        With the file's `initial` state, `labels` and `rewards`.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"path is {path!r:.80}; give the name of a file")
+    limits = {
+        name: checks.whole(name, options.pop(name), least=1)
+        for name in ("max_states", "max_bytes")
+        if name in options
+    }
+    source = Source(Path(path), **limits)
+    with source.blamed():
+        suffix = plain_name(source.path).suffix.lower()
+        if suffix in (".lab", ".sta", ".srew", ".trew", ".rew"):
+            raise ModelError("this is only a part of a model; load the .tra file beside it")
+        reader = _READERS[checks.one_of("its suffix", suffix, _READERS)]
+        for name in options:
+            known = [*list(inspect.signature(reader).parameters)[1:], "max_states", "max_bytes"]
+            checks.one_of(f"an option for a {suffix} file", name, known)
+    chain = reader(source, **options)
+    chain.description = {**chain.description, "file": source.path.name, **options}
+    return chain

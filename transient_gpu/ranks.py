@@ -1,0 +1,100 @@
+"""The processes that share one solve, through MPI.
+
+Every collective begins with the same small exchange. A rank that fails sends its error there
+instead, so the others raise it too, and none is left waiting.
+"""
+
+import os
+import socket
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from .errors import ConvergenceError, DeviceError, ModelError
+from .resources import allowed_cpus, thread_count
+
+#: The variable by which a sweep tells the solves in a process which GPU is theirs.
+LOCAL_RANK = "TRANSIENT_GPU_LOCAL_RANK"
+_FAILED = "failed"
+_KINDS = ModelError, ConvergenceError, DeviceError, MemoryError, OSError, SystemExit
+_LAUNCHER_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
+
+
+class Ranks:
+    """The ranks of `comm`, or just this process. Use it as a context around the shared work."""
+
+    def __init__(self, comm: Any = None) -> None:
+        if comm is not None and not hasattr(comm, "allgather"):
+            raise ModelError(f"comm is {comm!r:.80}; give a communicator such as MPI.COMM_WORLD")
+        self.comm = comm
+        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self.on_node = 1
+        self._failure: BaseException | None = None
+
+    def __enter__(self) -> "Ranks":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if error is None:
+            self.gather("end", None)
+        elif self.size > 1 and self._failure is None:
+            known = next((known for known in _KINDS if isinstance(error, known)), RuntimeError)
+            message = f"rank {self.rank}: {error if known is not RuntimeError else repr(error)}"
+            self.comm.allgather((_FAILED, error if isinstance(error, SystemExit) else known(message)))
+
+    def gather(self, step: str, value: Any) -> list[Any]:
+        """Return the `value` of each rank, all of which must be at the same `step`."""
+        if self.size == 1:
+            return [value]
+        if self._failure is None:
+            steps, values = zip(*self.comm.allgather((step, value)), strict=True)
+            if set(steps) == {step}:
+                return list(values)
+            self._failure = ModelError("the ranks went different ways; make the same call on each")
+            if _FAILED in steps:
+                self._failure = values[steps.index(_FAILED)]
+        assert self._failure is not None
+        raise self._failure
+
+    def add(self, array: np.ndarray) -> np.ndarray:
+        """Add up `array` over the ranks, in place."""
+        from mpi4py import MPI
+
+        self.gather(f"add {array.shape}", None)
+        flat = array.reshape(-1)
+        for first in range(0, flat.size, 1 << 27):  # Older MPI counts in 32 bits.
+            self.comm.Allreduce(MPI.IN_PLACE, flat[first : first + (1 << 27)])
+        return array
+
+    def share_of_node(self) -> tuple[int | None, int]:
+        """Return this rank's threads, given those that share its CPUs, and its rank on the node."""
+        if self.size == 1:
+            return None, int(os.environ.get(LOCAL_RANK, 0))
+        host, cpus = socket.gethostname(), allowed_cpus()
+        places = self.gather("node", (host, cpus))
+        local = [rank for rank, (name, _) in enumerate(places) if name == host]
+        self.on_node = len(local)
+        return thread_count(sum(bool(cpus & places[r][1]) for r in local)), local.index(self.rank)
+
+
+def launched_world() -> Any:
+    """Return the world communicator if a launcher started several copies of this process."""
+    sizes = [os.environ.get(variable, "") for variable in _LAUNCHER_SIZES]
+    if not any(size.isdecimal() and int(size) > 1 for size in sizes) and "PMIX_RANK" not in os.environ:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ModelError(
+            f"several ranks were launched, but mpi4py does not load ({error}); install the extra "
+            "'mpi' and load your site's MPI"
+        ) from None
+    if MPI.COMM_WORLD.Get_size() == 1 and "PMIX_RANK" not in os.environ:
+        raise ModelError(
+            "several ranks were launched, but MPI sees only one; use the launcher of the MPI "
+            "that mpi4py loads"
+        )
+    return MPI.COMM_WORLD

@@ -1,0 +1,149 @@
+"""The numbers that a solve returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .chains.base import axis_index
+from .errors import ModelError
+from .resources import require_memory
+
+
+@dataclass(frozen=True)
+class Stats:
+    """What a solve did.
+
+    Attributes
+    ----------
+    method : str
+        The method that ran. If several did, their names are joined by ``+`` in order.
+    device : str
+        ``"cpu"``, or a GPU such as ``"cuda:0"``.
+    seconds : float
+        The time that the call took.
+    linear_solves : int
+        The number of shifted systems solved.
+    iterations : int
+        The most iterations that any one of them took.
+    """
+
+    method: str
+    device: str
+    seconds: float
+    linear_solves: int
+    iterations: int
+
+
+class Marginal(NamedTuple):
+    """The marginal of one axis at each time, from coordinate `first` on. Elsewhere it is zero."""
+
+    first: int
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """Distributions and measures, each with a leading axis of times in the order given.
+
+    Attributes
+    ----------
+    times : ndarray
+        The times asked for.
+    error : ndarray
+        The L1 distance from the true distribution at each time. NaN with fixed steps.
+    error_is_bound : bool
+        Whether `error` is a proven bound, apart from round-off, or an estimate.
+    expected, accumulated : dict of str to ndarray
+        Each reward's mean at each time, and the integral of that from time 0.
+    shape : tuple of int
+        The shape of the chain.
+    names : tuple of str
+        The names of the axes that `marginal` and `mean` take.
+    stats : Stats
+        What the solve did.
+    model, options : dict
+        A description of the chain, and the options of the solve.
+    """
+
+    times: np.ndarray
+    error: np.ndarray
+    error_is_bound: bool
+    expected: dict[str, np.ndarray]
+    accumulated: dict[str, np.ndarray]
+    shape: tuple[int, ...]
+    names: tuple[str, ...]
+    stats: Stats
+    model: Mapping[str, Any]
+    options: Mapping[str, Any]
+    extents: tuple[int, ...]
+    kept: np.ndarray | None
+    marginals: Sequence[Marginal]
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The distributions, of shape ``(len(times), *shape)``, with no negative entry."""
+        if self.kept is None:
+            raise ModelError(
+                "the probabilities were not kept; solve with keep_probabilities=True, "
+                "or use marginal, mean and rewards"
+            )
+        return self.kept
+
+    def marginal(self, axis: int | str) -> np.ndarray:
+        """Return the distribution of one queue's length, or of one axis, at each time.
+
+        Parameters
+        ----------
+        axis : int or str
+            The position or the name of the queue.
+
+        Returns
+        -------
+        ndarray, shape (len(times), states on the axis)
+        """
+        index = axis_index(axis, self.names)
+        first, values = self.marginals[index]
+        shape = len(self.times), self.extents[index]
+        require_memory(8 * shape[0] * shape[1], f"the marginal of {axis!r}", "use mean instead")
+        marginal = np.zeros(shape)
+        marginal[:, first : first + values.shape[1]] = values
+        return marginal
+
+    def mean(self, axis: int | str) -> np.ndarray:
+        """Return the mean length of one queue, or the mean of one axis, at each time.
+
+        Parameters
+        ----------
+        axis : int or str
+            The position or the name of the queue.
+
+        Returns
+        -------
+        ndarray, shape (len(times),)
+        """
+        first, values = self.marginals[axis_index(axis, self.names)]
+        return values @ np.arange(first, first + values.shape[1], dtype=float)
+
+    def probability_full(self, axis: int | str) -> np.ndarray:
+        """Return the probability that one queue is full, or one axis at its end, at each time.
+
+        Parameters
+        ----------
+        axis : int or str
+            The position or the name of the queue.
+
+        Returns
+        -------
+        ndarray, shape (len(times),)
+        """
+        index = axis_index(axis, self.names)
+        first, values = self.marginals[index]
+        return values[:, -1] * (first + values.shape[1] == self.extents[index])
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({len(self.times)} times, shape={self.shape}, "
+            f"method={self.stats.method!r}, error={self.error.max():.1e})"
+        )

@@ -1,0 +1,192 @@
+"""Solves a model file at each point of a grid of parameters, on ranks or local processes."""
+
+import itertools
+import json
+import math
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from . import checkpoint
+from .errors import ConvergenceError, DeviceError, ModelError
+from .formats import measures, netcdf
+from .formats.atomic import replacing
+from .formats.model_file import ModelFile
+from .ranks import LOCAL_RANK, Ranks
+from .resources import thread_count
+from .solve import solve
+
+VERSION = 1
+_MOST_POINTS = 1_000_000
+#: A point's measures by name, or why it failed.
+Outcome = dict[str, list[float]] | str
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A `model`, the values of each key in `grid`, and the `times` and `options` of each solve."""
+
+    model: ModelFile
+    grid: Mapping[str, Sequence[float]]
+    times: Sequence[float]
+    options: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if self.size > _MOST_POINTS:
+            raise ModelError(f"the grid has {self.size:,} points; give at most {_MOST_POINTS:,}")
+        self.model.changed(self.point(0))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of values of each key."""
+        return tuple(map(len, self.grid.values()))
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    def point(self, number: int) -> dict[str, float]:
+        """Return the values at one point."""
+        places = np.unravel_index(number, self.shape)
+        return {key: values[at] for (key, values), at in zip(self.grid.items(), places, strict=True)}
+
+    def solve(self, number: int) -> Outcome:
+        """Solve one point."""
+        try:
+            chain = self.model.changed(self.point(number)).chain()
+            return measures.columns_of(solve(chain, self.times, keep_probabilities=False, **self.options))
+        except (ModelError, ConvergenceError, DeviceError, MemoryError) as error:
+            return str(error) or type(error).__name__
+
+    def run(
+        self, ranks: Ranks, jobs: int, folder: Path | None, done: Callable[[float], None]
+    ) -> list[Outcome]:
+        """Return each point's outcome. Those that succeed are kept in `folder`, if given."""
+        found = ranks.gather("resume", self._resumed(folder) if folder and not ranks.rank else {})[0]
+        mine = [number for number in range(self.size) if number not in found][ranks.rank :: ranks.size]
+        threads, local_rank = ranks.share_of_node()
+        if threads:
+            _share_node(threads, local_rank)
+        alone = ranks.size > 1 or min(jobs, len(mine)) < 2
+        outcomes = ((n, self.solve(n)) for n in mine) if alone else _in_processes(self, mine, jobs)
+        new: dict[int, Outcome] = {}
+        for number, outcome in outcomes:
+            new[number] = outcome
+            if folder and not isinstance(outcome, str):
+                with replacing(folder / f"point-{number}.json") as scratch:
+                    scratch.write_text(json.dumps(outcome))
+            done(len(found) + ranks.size * len(new))
+        for part in ranks.gather("outcomes", new):
+            found |= part
+        return [found[number] for number in range(self.size)]
+
+    def _resumed(self, folder: Path) -> dict[int, Outcome]:
+        path = checkpoint.checked_folder(folder, "sweep.json")
+        options = {key: value for key, value in self.options.items() if key != "device"}
+        parts = self.model.tables, list(self.grid.items()), self.times, options
+        problem = checkpoint.digest([json.dumps(parts, sort_keys=True)])
+        if not path.exists():
+            with replacing(path) as scratch:
+                scratch.write_text(json.dumps({"version": checkpoint.VERSION, "problem": problem}))
+        try:
+            saved = json.loads(path.read_text())
+            checkpoint.require_same(path, saved["version"], saved["problem"], problem)
+            files = ((number, folder / f"point-{number}.json") for number in range(self.size))
+            return {number: json.loads(file.read_text()) for number, file in files if file.exists()}
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            raise ModelError(f"{folder} is damaged ({error}); delete it to start again") from None
+
+    def write(self, outcomes: list[Outcome], path: Path) -> None:
+        """Write one dataset, or one table. A point that failed has NaNs and its ``failure``."""
+        details = {"model": self.model.tables, "options": self.options}
+        if path.suffix.lower() != ".nc":
+            return measures.write_columns(self.columns(outcomes), details, path)
+        import xarray
+
+        columns, shape = self.columns(outcomes), (*self.shape, len(self.times))
+        axes = netcdf.usable_names(self.grid, ["time"])
+        kept = [name for name in columns if name not in (*self.grid, "time", "failure")]
+        names = netcdf.usable_names([name.replace(" ", "_", 1) for name in kept], axes)
+        variables: dict[str, Any] = {
+            name: ((*axes, "time"), np.reshape(columns[column], shape))
+            for name, column in zip(names, kept, strict=True)
+        }
+        variables["failure"] = axes, np.array(columns["failure"], object).reshape(shape)[..., 0]
+        coordinates = dict(zip([*axes, "time"], [*self.grid.values(), self.times], strict=True))
+        header = netcdf.header("transient-gpu sweep", VERSION, **details)
+        return netcdf.write_dataset(xarray.Dataset(variables, coordinates, header), path)
+
+    def columns(self, outcomes: list[Outcome]) -> dict[str, list[Any]]:
+        """Return a table with a row for each point and time."""
+        rows = list(itertools.product(*self.grid.values(), self.times))
+        columns = dict(zip([*self.grid, "time"], map(list, zip(*rows, strict=True)), strict=True))
+        missing = [math.nan] * len(self.times)
+        for name in list(next((o for o in outcomes if isinstance(o, dict)), {}))[1:]:
+            columns[name] = [v for o in outcomes for v in (missing if isinstance(o, str) else o[name])]
+        columns["failure"] = [o if isinstance(o, str) else "" for o in outcomes for _ in self.times]
+        return columns
+
+
+def _share_node(threads: int, local_rank: int) -> None:
+    """Tell the solves in this process which part of the node is theirs."""
+    os.environ["OMP_NUM_THREADS"] = str(threads)
+    os.environ[LOCAL_RANK] = str(local_rank)
+    threadpool_limits(threads)
+
+
+def _start_worker(threads: int, local_rank: int) -> None:
+    _share_node(threads, local_rank)
+    for name in ("SIGINT", "SIGUSR1"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _in_processes(sweep: Sweep, numbers: list[int], jobs: int) -> Iterator[tuple[int, Outcome]]:
+    """Give each worker a pool of its own, so that one that is killed costs only its point."""
+    jobs, waiting = min(jobs, len(numbers)), iter(numbers)
+    context, threads = multiprocessing.get_context("spawn"), thread_count(jobs)
+    running: dict[Future[Outcome], tuple[int, int]] = {}
+    pools: dict[int, ProcessPoolExecutor] = {}
+
+    def feed(worker: int) -> None:
+        for number in itertools.islice(waiting, 1):
+            if worker not in pools:
+                pools[worker] = ProcessPoolExecutor(1, context, _start_worker, (threads, worker))
+            running[pools[worker].submit(sweep.solve, number)] = worker, number
+
+    try:
+        for worker in range(jobs):
+            feed(worker)
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                worker, number = running.pop(future)
+                try:
+                    yield number, future.result()
+                except BrokenProcessPool:
+                    del pools[worker]
+                    yield number, "its process was killed, perhaps for want of memory"
+                feed(worker)
+    finally:
+        for pool in pools.values():
+            for process in list(pool._processes.values()) if running else ():
+                process.terminate()
+            pool.shutdown()
