@@ -30,7 +30,9 @@ def overloaded(level: int) -> tg.KroneckerChain:
     """Return an overflow network with loads 1.05 and 0.9, sized like the thesis's Example 3."""
     rate, capacity = 2 ** (level - 1), 2**level - 2
     loads = 1.05, 0.9
-    return tg.overflow_network([tg.Queue(5 * r * rate, rate, capacity=capacity, servers=5) for r in loads])
+    return tg.overflow_network(
+        [tg.Queue(5 * r * rate, rate, capacity=capacity, servers=5) for r in loads]
+    )
 
 
 def tandem(states: int) -> tg.KroneckerChain:

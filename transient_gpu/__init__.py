@@ -1,49 +1,61 @@
 """Transient distributions of large continuous-time Markov chains."""
 
-from .chains import Event, KroneckerChain, Queue, Schedule, SparseChain, free_network, jackson_network, overflow_network
+from . import closed, lindley
+from .chains import (
+    Event,
+    KroneckerChain,
+    Queue,
+    Schedule,
+    SparseChain,
+    free_network,
+    jackson_network,
+    overflow_network,
+)
+from .chains.closed import closed_network
 from .errors import ConvergenceError, DeviceError, ModelError
+from .formats.loading import load
 from .linalg.amg import PyAMG
 from .linalg.direct import Direct
 from .linalg.gmres import GMRES
 from .linalg.stationary import GaussSeidel, Jacobi, Multigrid
-from .methods.gbdf import GBDF
 from .methods.explicit import RK4, Euler
+from .methods.gbdf import GBDF
 from .methods.krylov import Krylov
 from .passage import Passage, first_passage
-from .chains.closed import closed_network
-from .formats.loading import load
 from .solution import Solution, load_solution
 from .solve import solve
 from .version import __version__
 
 __all__ = [
     "GBDF",
-    "closed_network",
-    "load",
-    "load_solution",
-    "RK4",
-    "Euler",
-    "Krylov",
-    "Passage",
-    "first_passage",
-    "Schedule",
-    "SparseChain",
     "GMRES",
-    "Direct",
-    "PyAMG",
-    "GaussSeidel",
-    "Jacobi",
+    "RK4",
     "ConvergenceError",
     "DeviceError",
+    "Direct",
+    "Euler",
     "Event",
+    "GaussSeidel",
+    "Jacobi",
     "KroneckerChain",
+    "Krylov",
     "ModelError",
     "Multigrid",
+    "Passage",
+    "PyAMG",
     "Queue",
+    "Schedule",
     "Solution",
+    "SparseChain",
     "__version__",
+    "closed_network",
+    "first_passage",
     "free_network",
     "jackson_network",
+    "load",
+    "load_solution",
     "overflow_network",
     "solve",
+    "closed",
+    "lindley",
 ]

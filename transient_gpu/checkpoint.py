@@ -85,7 +85,12 @@ class Checkpoint:
         # One window of fixed steps cannot be taken up halfway.
         self.whole = isinstance(method, GBDF) and not method.controls_error
         start = task.start.distribution.on_host()
-        options = task.tol, len(task.rewards), recorder.probabilities is None, list(recorder.rewards)
+        options = (
+            task.tol,
+            len(task.rewards),
+            recorder.probabilities is None,
+            list(recorder.rewards),
+        )
         steps = [getattr(method, name, None) for name in ("name", "order", "step", "steps")]
         arrays = recorder.times, start.values, *recorder.rewards.values()
         self.problem = digest([*task.chain.fingerprint(), start.box, *arrays, options, steps])
@@ -110,8 +115,10 @@ class Checkpoint:
             self.task.tally.pulse = self._pulse
             try:
                 for point in points:
-                    if self.task.ranks.rank == 0 and (not self.whole or point.time == self.task.times[-1]):
-                        self.unsaved = point._replace(distribution=point.distribution.on_host())
+                    if self.task.ranks.rank == 0 and (
+                        not self.whole or point.time == self.task.times[-1]
+                    ):
+                        self.unsaved = point._replace(distribution=point.distribution.kept())
                     self._pulse()
                     yield point
             finally:
@@ -158,5 +165,7 @@ class Checkpoint:
         except ModelError:
             raise
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
-            raise ModelError(f"{self.path} is damaged ({error}); delete it to start again") from None
+            raise ModelError(
+                f"{self.path} is damaged ({error}); delete it to start again"
+            ) from None
         return replace(self.task.resumed(point), age=0.0)

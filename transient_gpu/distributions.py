@@ -40,8 +40,12 @@ class Distribution(ABC):
         values = self.on_host().values if len(rewards) else np.zeros(0)
         return np.array([np.vdot(reward[slices(self.box)], values) for reward in rewards])
 
+    def kept(self) -> "Distribution":
+        """Return the distribution in a form that no method will overwrite."""
+        return self
+
     def on_host(self) -> "Patch":
-        """Return a copy that no method will overwrite."""
+        """Return the distribution as an array that no method will overwrite."""
         values = np.empty([len(span) for span in self.box])
         self.write(values)
         return Patch(self.box, values)

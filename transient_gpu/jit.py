@@ -47,7 +47,9 @@ def _source_stamp() -> str:
     root = Path(__file__).parent
     sources = [path.read_bytes() for path in sorted(root.rglob("*.py"))]
     compiled = [text for text in sources if b"jit import" in text or b"numba" in text]
-    return hashlib.sha256(b"".join(compiled) + (root / "backends/program.py").read_bytes()).hexdigest()
+    return hashlib.sha256(
+        b"".join(compiled) + (root / "backends/program.py").read_bytes()
+    ).hexdigest()
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:

@@ -22,7 +22,9 @@ def draw(results: Results) -> Figure:
     curves: dict[str, Mapping[str, np.ndarray]] = {}
     if results.model.get("kind") != "explicit":
         curves["Mean length"] = {name: results.mean(name) for name in results.names}
-        curves["Probability of being full"] = {n: results.probability_full(n) for n in results.names}
+        curves["Probability of being full"] = {
+            n: results.probability_full(n) for n in results.names
+        }
     curves |= {"Expected": results.expected, "Accumulated": results.accumulated}
     curves = {title: lines for title, lines in curves.items() if lines}
     heat = results.kept is not None and len(results.shape) == 2
@@ -68,11 +70,15 @@ def _finish(panel: Axes, lines: list, names: list[str], **labels: str) -> None:
         panel.legend(lines, [f" {_literal(name)}" for name in names], frameon=False)
 
 
-def _over_time(panel: Axes, times: np.ndarray, title: str, curves: Mapping[str, np.ndarray]) -> None:
+def _over_time(
+    panel: Axes, times: np.ndarray, title: str, curves: Mapping[str, np.ndarray]
+) -> None:
     order = np.argsort(times)[: np.isfinite(times).sum()]
     lines = []
     for values in curves.values():
-        lines += panel.plot(times[order], values[order], marker="o" if len(order) < 25 else "", ms=4)
+        lines += panel.plot(
+            times[order], values[order], marker="o" if len(order) < 25 else "", ms=4
+        )
         for limit in values[np.isinf(times) & np.isfinite(values)][:1]:
             panel.axhline(limit, color=lines[-1].get_color(), linestyle=":")
     xlabel = "time (dotted: the long-run limit)" if np.isinf(times).any() else "time"
@@ -112,4 +118,6 @@ def _heat_map(panel: Axes, results: Results) -> None:
     for ticks in (panel.xaxis, panel.yaxis):
         ticks.set_major_locator(MaxNLocator(integer=True))
     xlabel, ylabel = map(_literal, results.names)
-    panel.set(title=f"Joint distribution at t = {results.times[last]:g}", xlabel=xlabel, ylabel=ylabel)
+    panel.set(
+        title=f"Joint distribution at t = {results.times[last]:g}", xlabel=xlabel, ylabel=ylabel
+    )

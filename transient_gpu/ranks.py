@@ -36,14 +36,19 @@ class Ranks:
         return self
 
     def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
     ) -> None:
         if error is None:
             self.gather("end", None)
         elif self.size > 1 and self._failure is None:
             known = next((known for known in _KINDS if isinstance(error, known)), RuntimeError)
             message = f"rank {self.rank}: {error if known is not RuntimeError else repr(error)}"
-            self.comm.allgather((_FAILED, error if isinstance(error, SystemExit) else known(message)))
+            self.comm.allgather(
+                (_FAILED, error if isinstance(error, SystemExit) else known(message))
+            )
 
     def gather(self, step: str, value: Any) -> list[Any]:
         """Return the `value` of each rank, all of which must be at the same `step`."""
@@ -83,7 +88,10 @@ class Ranks:
 def launched_world() -> Any:
     """Return the world communicator if a launcher started several copies of this process."""
     sizes = [os.environ.get(variable, "") for variable in _LAUNCHER_SIZES]
-    if not any(size.isdecimal() and int(size) > 1 for size in sizes) and "PMIX_RANK" not in os.environ:
+    if (
+        not any(size.isdecimal() and int(size) > 1 for size in sizes)
+        and "PMIX_RANK" not in os.environ
+    ):
         return None
     try:
         from mpi4py import MPI

@@ -21,7 +21,9 @@ class Recorder:
     ) -> None:
         self.chain, self.times, self.rewards = chain, times, rewards
         parts = [getattr(reward, "in_state", None) for reward in rewards.values()]
-        self.instant = [r if part is None else part for r, part in zip(rewards.values(), parts, strict=True)]
+        self.instant = [
+            r if part is None else part for r, part in zip(rewards.values(), parts, strict=True)
+        ]
         self.rows: dict[float, list[int]] = {}
         for row, time in enumerate(times.tolist()):
             self.rows.setdefault(time, []).append(row)
@@ -88,9 +90,7 @@ class Recorder:
             if self.probabilities is not None:
                 self.probabilities[row] = arrays[f"probabilities_{row}"]
 
-    def solution(
-        self, stats: Stats, options: Mapping[str, Any], accumulate: bool
-    ) -> Solution:
+    def solution(self, stats: Stats, options: Mapping[str, Any], accumulate: bool) -> Solution:
         """Return all that has been recorded."""
         by_time = [self.marginals[row] for row in range(len(self.times))]
         return Solution(

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .backends.devices import backend_chooser
 from .chains import Chain
 from .chains.conversion import as_chain
+from .devices import backend_chooser
 from .distributions import starting_distribution
 from .errors import ModelError
 from .methods.base import Method, Point, Tally, Task
@@ -116,7 +116,9 @@ def solve(
             for point in points:
                 tally.reached(point.time)
     ran = "+".join(tally.methods) or method.name
-    stats = Stats(ran, tally.device, time.perf_counter() - began, tally.linear_solves, tally.iterations)
+    stats = Stats(
+        ran, tally.device, time.perf_counter() - began, tally.linear_solves, tally.iterations
+    )
     return recorder.solution(stats, options, accumulate)
 
 

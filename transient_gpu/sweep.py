@@ -59,13 +59,17 @@ class Sweep:
     def point(self, number: int) -> dict[str, float]:
         """Return the values at one point."""
         places = np.unravel_index(number, self.shape)
-        return {key: values[at] for (key, values), at in zip(self.grid.items(), places, strict=True)}
+        return {
+            key: values[at] for (key, values), at in zip(self.grid.items(), places, strict=True)
+        }
 
     def solve(self, number: int) -> Outcome:
         """Solve one point."""
         try:
             chain = self.model.changed(self.point(number)).chain()
-            return measures.columns_of(solve(chain, self.times, keep_probabilities=False, **self.options))
+            return measures.columns_of(
+                solve(chain, self.times, keep_probabilities=False, **self.options)
+            )
         except (ModelError, ConvergenceError, DeviceError, MemoryError) as error:
             return str(error) or type(error).__name__
 
@@ -73,8 +77,12 @@ class Sweep:
         self, ranks: Ranks, jobs: int, folder: Path | None, done: Callable[[float], None]
     ) -> list[Outcome]:
         """Return each point's outcome. Those that succeed are kept in `folder`, if given."""
-        found = ranks.gather("resume", self._resumed(folder) if folder and not ranks.rank else {})[0]
-        mine = [number for number in range(self.size) if number not in found][ranks.rank :: ranks.size]
+        found = ranks.gather("resume", self._resumed(folder) if folder and not ranks.rank else {})[
+            0
+        ]
+        mine = [number for number in range(self.size) if number not in found][
+            ranks.rank :: ranks.size
+        ]
         threads, local_rank = ranks.share_of_node()
         if threads:
             _share_node(threads, local_rank)
@@ -133,7 +141,9 @@ class Sweep:
         columns = dict(zip([*self.grid, "time"], map(list, zip(*rows, strict=True)), strict=True))
         missing = [math.nan] * len(self.times)
         for name in list(next((o for o in outcomes if isinstance(o, dict)), {}))[1:]:
-            columns[name] = [v for o in outcomes for v in (missing if isinstance(o, str) else o[name])]
+            columns[name] = [
+                v for o in outcomes for v in (missing if isinstance(o, str) else o[name])
+            ]
         columns["failure"] = [o if isinstance(o, str) else "" for o in outcomes for _ in self.times]
         return columns
 

@@ -124,3 +124,9 @@ class Backend(ABC):
         out = self.zeros((len(weights), 3))
         self.measure(out, weights, vectors)
         return self.download(out)
+
+
+def by_columns(inverses: np.ndarray) -> np.ndarray:
+    """Transpose each inverse, and split it into its real part and any imaginary one."""
+    parts = [inverses.real, inverses.imag][: 1 + (inverses.dtype.kind == "c")]
+    return np.stack(parts, axis=1).swapaxes(2, 3)

@@ -85,7 +85,9 @@ class Chain(ABC):
 
     def coordinates(self, axis: int) -> np.ndarray:
         """Return the value of one of `names` in each state, as an array that broadcasts."""
-        return np.arange(self.shape[axis]).reshape([-1 if a == axis else 1 for a in range(len(self.shape))])
+        return np.arange(self.shape[axis]).reshape(
+            [-1 if a == axis else 1 for a in range(len(self.shape))]
+        )
 
     def start(self, initial: Any) -> Any:
         """Return `initial`, or else the chain's own start, or else state 0."""
@@ -122,7 +124,11 @@ class Chain(ABC):
         if isinstance(reward, Reward) and reward.in_state is not None:
             in_state = self.reward(name, reward.in_state)
             return Reward(in_state, self.reward(name, np.asarray(reward)) - in_state)
-        array = np.asarray(reward) if isinstance(reward, np.ndarray) else checks.real_array(name, reward)
+        array = (
+            np.asarray(reward)
+            if isinstance(reward, np.ndarray)
+            else checks.real_array(name, reward)
+        )
         self._over_states(name, array)
         values = checks.finite_array(name, compact(array))
         return self._over_states(name, np.broadcast_to(values, array.shape))

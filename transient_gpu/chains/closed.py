@@ -34,7 +34,9 @@ class Placements:
     def number(self, counts: np.ndarray) -> np.ndarray:
         """Return the position of each row of `counts`."""
         later = np.cumsum(counts[:, :0:-1], axis=1)
-        return sum((self._ways[k][later[:, k]] for k in range(later.shape[1])), np.zeros(len(counts), int))
+        return sum(
+            (self._ways[k][later[:, k]] for k in range(later.shape[1])), np.zeros(len(counts), int)
+        )
 
     def moved(self, states: np.ndarray, origin: int, destination: int) -> np.ndarray:
         """Return where `states` lead when a customer moves between two stations."""
@@ -44,15 +46,21 @@ class Placements:
         return self.number(counts)
 
 
-def checked_stations(service_rates: Any, routing: Any, population: Any) -> tuple[np.ndarray, np.ndarray, int]:
+def checked_stations(
+    service_rates: Any, routing: Any, population: Any
+) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the rates, the routing and the population of a closed network."""
     rates = checks.finite_array("service_rates", service_rates, least=0)
     if rates.ndim != 1 or not rates.size or not rates.all():
-        raise ModelError(f"service_rates is {service_rates!r:.80}; give a rate above 0 for each station")
+        raise ModelError(
+            f"service_rates is {service_rates!r:.80}; give a rate above 0 for each station"
+        )
     routing = checked_routing(routing, len(rates))
     totals = routing.sum(axis=1)
     for row in np.flatnonzero(totals < 1 - checks.SUM_SLACK)[:1]:
-        raise ModelError(f"routing[{row}] sums to {totals[row]:.12g}; nobody leaves, so make it sum to 1")
+        raise ModelError(
+            f"routing[{row}] sums to {totals[row]:.12g}; nobody leaves, so make it sum to 1"
+        )
     return rates, routing / totals[:, None], checks.whole("population", population)
 
 

@@ -126,7 +126,11 @@ class KroneckerChain(Chain):
         for event in self.events:
             for axis, factor in event.factors.items():
                 rule = is_dataclass(factor)
-                parts += [event.rate, axis, *([factor] if rule else factor.jumps(range(factor.size)))]
+                parts += [
+                    event.rate,
+                    axis,
+                    *([factor] if rule else factor.jumps(range(factor.size))),
+                ]
         return parts
 
     def with_events(self, shape: Sequence[int], events: Iterable[Event]) -> "KroneckerChain":

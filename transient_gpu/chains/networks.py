@@ -67,7 +67,14 @@ def overflow_network(
             size = queues[target].size
             events.append(Event(queues[origin].arrival_rate, {**full, target: Arrival(size)}))
             full[target] = Full(size)
-    return _network(queues, names, events, False, kind="overflow" if routes else "free", routes={str(i): r for i, r in routes.items()})
+    return _network(
+        queues,
+        names,
+        events,
+        False,
+        kind="overflow" if routes else "free",
+        routes={str(i): r for i, r in routes.items()},
+    )
 
 
 def jackson_network(
@@ -104,7 +111,15 @@ def jackson_network(
             if when_full == "lose":
                 events.append(Event(rate, {i: service, j: Full(size)}))
     moves = (routing > 0) & ~np.eye(len(queues), dtype=bool)
-    return _network(queues, names, events, np.linalg.matrix_power(moves, len(queues)).any(), kind="jackson", routing=routing.tolist(), when_full=when_full)
+    return _network(
+        queues,
+        names,
+        events,
+        np.linalg.matrix_power(moves, len(queues)).any(),
+        kind="jackson",
+        routing=routing.tolist(),
+        when_full=when_full,
+    )
 
 
 def checked_routing(routing: Any, count: int) -> np.ndarray:
@@ -147,7 +162,11 @@ def _checked_routes(routes: Any, names: Sequence[str]) -> dict[int, list[int]]:
 
 
 def _network(
-    queues: Sequence[Queue], names: Sequence[str], events: list[Event], circulates: bool, **description: Any
+    queues: Sequence[Queue],
+    names: Sequence[str],
+    events: list[Event],
+    circulates: bool,
+    **description: Any,
 ) -> KroneckerChain:
     shape = [queue.size for queue in queues]
     chain = KroneckerChain(shape, [event for event in events if event.rate > 0], names=names)

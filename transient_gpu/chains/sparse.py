@@ -82,7 +82,9 @@ class SparseChain(Chain):
         pairs = origins[inside], destinations[inside]
         forth = sp.csr_array((rates[inside], pairs), shape=self._jumps.shape)
         back = sp.csr_array(forth.T)
-        if not (np.array_equal(forth.indptr, back.indptr) and (forth.indices == back.indices).all()):
+        if not (
+            np.array_equal(forth.indptr, back.indptr) and (forth.indices == back.indices).all()
+        ):
             return False
         # Detailed balance holds if the log ratios of the rates are differences of one potential.
         roots = np.unique(classes, return_index=True)[1]

@@ -59,7 +59,9 @@ def merged(settings: Settings, times: str | None, **flags: Any) -> tuple[Any, di
     asked = settings.times if times is None else times
     if asked is None:
         raise ModelError("no times are given; pass --times 1,10, or set times under [solve]")
-    options = {name: getattr(settings, name) if flag is None else flag for name, flag in flags.items()}
+    options = {
+        name: getattr(settings, name) if flag is None else flag for name, flag in flags.items()
+    }
     given = {name: value for name, value in options.items() if value is not None}
     return numbers("times", asked) if isinstance(asked, str) else asked, given
 

@@ -37,7 +37,9 @@ def solve(
     label: Annotated[Names, Option(help="A label to give the probability of.")] = None,
     reward: Annotated[Names, Option(help="A reward to give the mean of.")] = None,
     accumulate: Annotated[bool, Option("--accumulate", help="Integrate them too.")] = False,
-    target: Annotated[str | None, Option(help="First passage to a label, !label or QUEUE:full.")] = None,
+    target: Annotated[
+        str | None, Option(help="First passage to a label, !label or QUEUE:full.")
+    ] = None,
     avoid: Annotated[str | None, Option(help="What first passage must not enter.")] = None,
     output: flags.Output = None,
     probabilities: Annotated[bool, Option(help="Keep the distributions in a .nc file.")] = True,
@@ -109,7 +111,11 @@ def _mask(chain: Chain, name: str) -> np.ndarray:
         return ~_mask(chain, name[1:])
     if name in chain.labels:
         return chain.labels[name]
-    ends = {f"{queue}:{end}": (axis, end) for axis, queue in enumerate(chain.names) for end in ("full", "empty")}
+    ends = {
+        f"{queue}:{end}": (axis, end)
+        for axis, queue in enumerate(chain.names)
+        for end in ("full", "empty")
+    }
     if name not in ends:
         known = [*chain.labels, *(ends if chain.description.get("kind") != "explicit" else ())]
         raise ModelError(f"there is no label {name!r}; {suggestion(name, known)}")

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from .. import checks
-from ..backends.devices import backend_chooser
+from ..devices import backend_chooser
 from ..errors import ModelError
 from ..formats.atomic import checked_output
 from ..formats.model_file import ModelFile
@@ -29,7 +29,9 @@ SOME_POINTS_FAILED = 7
 def sweep(
     context: typer.Context,
     model: flags.Model,
-    vary: Annotated[list[str], Option(help="QUEUE.KEY=1,2,5 or =start:stop:step. Repeat for a grid.")],
+    vary: Annotated[
+        list[str], Option(help="QUEUE.KEY=1,2,5 or =start:stop:step. Repeat for a grid.")
+    ],
     output: flags.Output = None,
     times: flags.Times = None,
     tol: flags.Tol = None,
@@ -48,7 +50,9 @@ def sweep(
             checked_output(output, SUFFIXES)
         file = ModelFile.read(Source(model))
         asked, options = flags.merged(file.settings, times, tol=tol, method=method, device=device)
-        as_method(options.get("method", "auto")).check_tol(checks.positive("tol", options.get("tol", 1)))
+        as_method(options.get("method", "auto")).check_tol(
+            checks.positive("tol", options.get("tol", 1))
+        )
         backend_chooser(options.get("device", "auto"))
         ranges = flags.assignments("--vary", vary, "front.arrival_rate=1:9:2")
         grid = {key: flags.numbers(f"--vary {key}", text) for key, text in ranges.items()}

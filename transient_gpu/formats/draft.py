@@ -48,7 +48,9 @@ class Draft:
         """Return the chain, which starts in the state labelled ``init``."""
         rewards = {name: Reward(*parts) for name, parts in self.rewards.items()}
         with self.source.blamed():
-            chain = SparseChain.from_rates(self.matrix(self.rates), labels=self.labels, rewards=rewards)
+            chain = SparseChain.from_rates(
+                self.matrix(self.rates), labels=self.labels, rewards=rewards
+            )
         marked = [mask for name, mask in self.labels.items() if name.lower() == "init"]
         starts = np.flatnonzero(marked[0]) if marked else []
         if len(starts) == 1:

@@ -19,7 +19,9 @@ def read_drn(source: Source) -> SparseChain:
     """Read a DRN file."""
     text = source.text()
     marker = _BODY.search(text)
-    size, names = _header(source, text[: marker.start() if marker else 1 << 16].decode(errors="replace"))
+    size, names = _header(
+        source, text[: marker.start() if marker else 1 << 16].decode(errors="replace")
+    )
     if not marker:
         raise source.error("there is no @model; the file is truncated", text.count(b"\n") + 1)
     table = Table(source, text[marker.end() :], b":[],", text.count(b"\n", 0, marker.end()) + 1)
@@ -39,7 +41,9 @@ def read_drn(source: Source) -> SparseChain:
     actions.require(np.diff(owner[is_action], prepend=-1) > 0, "one action per state, as in a CTMC")
     jumps.require(jumps.count == 2, "a state, a colon and a rate")
     destinations = jumps.integers(jumps.first, size)
-    draft = Draft(source, size, owner[is_jump], destinations, jumps.numbers(jumps.first + 1, "a rate", 0))
+    draft = Draft(
+        source, size, owner[is_jump], destinations, jumps.numbers(jumps.first + 1, "a rate", 0)
+    )
     exits = draft.exit_rates()
     after = _check_exits(states, exits)
     after = after + _rewards(draft, states, np.arange(size), after, names, None)
@@ -98,13 +102,21 @@ def _rewards(
     exits: np.ndarray | None,
 ) -> np.ndarray:
     """Add the rewards that stand in brackets from `words` on, and count them on each line."""
-    opening, closing = (np.append(np.flatnonzero(lines.bytes == ord(c)), len(lines.bytes)) for c in "[]")
-    begin = opening[np.searchsorted(opening, lines.stop[np.minimum(words, lines.first + lines.count) - 1])]
+    opening, closing = (
+        np.append(np.flatnonzero(lines.bytes == ord(c)), len(lines.bytes)) for c in "[]"
+    )
+    begin = opening[
+        np.searchsorted(opening, lines.stop[np.minimum(words, lines.first + lines.count) - 1])
+    ]
     given = (begin < lines.end) & (np.searchsorted(lines.start, begin) <= words)
     end = closing[np.searchsorted(closing, begin)]
-    counts = np.where(given, np.searchsorted(lines.start, end) - np.searchsorted(lines.start, begin), 0)
+    counts = np.where(
+        given, np.searchsorted(lines.start, end) - np.searchsorted(lines.start, begin), 0
+    )
     width = len(names) or int(counts[given][0] if given.any() else 0)
-    lines.require(~given | ((counts == width) & (end < lines.end)), f"{width} reward(s) in brackets")
+    lines.require(
+        ~given | ((counts == width) & (end < lines.end)), f"{width} reward(s) in brackets"
+    )
     first = np.searchsorted(lines.start, begin[given])
     for number, name in enumerate(names or [f"reward{k + 1}" for k in range(width)]):
         rates = np.bincount(owners[given], lines.numbers(first + number, "a reward"), draft.size)

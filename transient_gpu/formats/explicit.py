@@ -26,7 +26,9 @@ def read_tra(source: Source, ctmc: bool = False) -> SparseChain:
         side = replace(source, path=path)
         table = Table(side, side.text(), b":")
         if ending == ".lab":
-            (storm.labels if table.words(0)[0].upper() == "#DECLARATION" else prism.labels)(table, draft)
+            (storm.labels if table.words(0)[0].upper() == "#DECLARATION" else prism.labels)(
+                table, draft
+            )
         elif ending.endswith(".rew"):
             storm.rewards(table, draft, by_jumps=ending == ".trans.rew")
         else:
@@ -68,6 +70,8 @@ def _side_files(path: Path) -> Iterator[tuple[Path, str]]:
             continue
         # model2.srew belongs to model2.tra, if there is one, and not to model.tra.
         owner = stem + found[1].split(".")[0]
-        if owner == stem or not any(o.name.startswith(f"{owner}.tra") for o in path.parent.iterdir()):
+        if owner == stem or not any(
+            o.name.startswith(f"{owner}.tra") for o in path.parent.iterdir()
+        ):
             seen.add(found[1].lower())
             yield other, found[1].lower()

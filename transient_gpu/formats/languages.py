@@ -27,7 +27,13 @@ def read_source_model(source: Source, constants: Mapping[str, Any] | None = None
         try:
             stormpy.io.export_to_umb(_build(stormpy, decoded, constants or {}), str(built))
             return read_umb(replace(source, path=built, max_bytes=1 << 62))
-        except (RuntimeError, ValueError, KeyError, TypeError, stormpy.exceptions.StormError) as error:
+        except (
+            RuntimeError,
+            ValueError,
+            KeyError,
+            TypeError,
+            stormpy.exceptions.StormError,
+        ) as error:
             message = str(error).replace(f"{built}: ", "").replace(str(decoded), source.path.name)
             raise source.error(" ".join(message.split())) from None
 

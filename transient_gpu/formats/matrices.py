@@ -20,7 +20,9 @@ from .source import Source, plain_name
 from .table import Table
 
 _ROUNDING = 1e-5
-_ASK = 'pass orientation="rows" (--orientation) if entry [i, j] is the rate from i to j, or "columns"'
+_ASK = (
+    'pass orientation="rows" (--orientation) if entry [i, j] is the rate from i to j, or "columns"'
+)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, IndexError)
 
 
@@ -43,7 +45,9 @@ def read_matrix_market(source: Source, orientation: str | None = None) -> Sparse
     source.check_states(rows, body.line[0])
     count = entries[0] if sparse else rows**2 if banner[4] == "general" else rows * (rows + 1) // 2
     data = body[1:]
-    data.require(data.count == 1 + 2 * sparse, "a row, a column and a value" if sparse else "a value")
+    data.require(
+        data.count == 1 + 2 * sparse, "a row, a column and a value" if sparse else "a value"
+    )
     if len(data) != count:
         cause = "the file is truncated" if len(data) < count else "correct the count"
         raise source.error(f"it has {len(data)} of {count} entries; {cause}", body.line[-1])
@@ -102,7 +106,9 @@ def _with_meta(draft: Draft, source: Source) -> SparseChain:
                 elif kind in ("state_reward", "transition_reward_rate"):
                     draft.reward(name, arrays[key], by_jumps=kind != "state_reward")
     except _DAMAGE as error:
-        raise source.error(f"it does not describe the states of {draft.source.path} ({error})") from None
+        raise source.error(
+            f"it does not describe the states of {draft.source.path} ({error})"
+        ) from None
     return draft.chain()
 
 
@@ -125,7 +131,9 @@ def _inferred(source: Source, matrix: sp.csr_array, bare: bool) -> str:
     sums = [(matrix.sum(axis=axis), abs(matrix).sum(axis=axis)) for axis in (1, 0)]
     rows, columns = (float((abs(total) / np.maximum(size, 1e-300)).max()) for total, size in sums)
     if matrix.data.min(initial=0) >= 0 and any(np.allclose(total, 1) for total, _ in sums):
-        raise ModelError(f"its entries sum to 1, as in a discrete-time chain; if they are rates, {_ASK}")
+        raise ModelError(
+            f"its entries sum to 1, as in a discrete-time chain; if they are rates, {_ASK}"
+        )
     if (matrix.diagonal() >= 0).all() and matrix.data.min(initial=0) < 0:
         raise ModelError("its diagonal is positive and its rates negative; give Q, not -Q or I - P")
     if not (matrix != matrix.T).nnz:
@@ -135,7 +143,9 @@ def _inferred(source: Source, matrix: sp.csr_array, bare: bool) -> str:
     if max(rows, columns) < _ROUNDING and max(rows, columns) < 1e3 * max(min(rows, columns), 1e-16):
         raise ModelError(f"both its rows and its columns sum to zero, which is ambiguous; {_ASK}")
     if columns < min(rows, _ROUNDING):
-        message = f"{source.path}: only its columns sum to zero, so it is read as the transpose of Q"
+        message = (
+            f"{source.path}: only its columns sum to zero, so it is read as the transpose of Q"
+        )
         warnings.warn(message, stacklevel=5)
         return "columns"
     return "rows"

@@ -83,7 +83,9 @@ class ModelFile:
             raise source.error(f"it is not valid TOML: {error}") from None
         for name in _SECTIONS.keys() & tables.keys():
             listed = isinstance(tables[name], list)
-            parts = [_lowered(source, part) for part in (tables[name] if listed else [tables[name]])]
+            parts = [
+                _lowered(source, part) for part in (tables[name] if listed else [tables[name]])
+            ]
             tables[name] = parts if listed else parts[0]
         if tables.get("version", VERSION) != VERSION:
             raise source.error(f"version is {tables['version']!r}; this release reads {VERSION}")
@@ -99,7 +101,10 @@ class ModelFile:
         tables = copy.deepcopy(self.tables)
         with self.source.blamed():
             names = axis_names([queue.name for queue in self._validated().queue], "queue")
-            owners = {"network": tables["network"], **dict(zip(names, tables["queue"], strict=True))}
+            owners = {
+                "network": tables["network"],
+                **dict(zip(names, tables["queue"], strict=True)),
+            }
             for key, value in values.items():
                 name, _, field = key.rpartition(".")
                 owner = owners[checks.one_of(f"the queue in {key!r}", name, owners)]
@@ -114,16 +119,25 @@ class ModelFile:
         with self.source.blamed():
             periods = [(0.0, _network(content))]
             for number, period in enumerate(content.schedule):
-                starts = [key for key in period if key.lower() == "start" and not isinstance(period[key], dict)]
+                starts = [
+                    key
+                    for key in period
+                    if key.lower() == "start" and not isinstance(period[key], dict)
+                ]
                 if not starts:
-                    raise ModelError(f"schedule[{number}].start is missing; give the period's start")
+                    raise ModelError(
+                        f"schedule[{number}].start is missing; give the period's start"
+                    )
                 start = checks.nonnegative(f"schedule[{number}].start", period[starts[0]])
                 changes = {}
                 for name in period.keys() - starts:
                     table = period[name] if isinstance(period[name], dict) else {"": period[name]}
                     changes |= {f"{name}.{key}".rstrip("."): value for key, value in table.items()}
                 model = model.changed(changes)
-                periods[number > 0 or start > 0 :] = [*periods[1:], (start, _network(model._validated()))]
+                periods[number > 0 or start > 0 :] = [
+                    *periods[1:],
+                    (start, _network(model._validated())),
+                ]
             chain = Schedule(periods) if len(periods) > 1 else periods[0][1]
         initial = content.solve.initial
         chain.initial = tuple(initial) if isinstance(initial, list) else initial
@@ -143,8 +157,12 @@ def _lowered(source: Source, table: Any) -> Any:
     lowered: dict[str, Any] = {}
     for key, value in table.items():
         if key.lower() in lowered:
-            raise source.error(f"the key {key!r} is given twice, in different letter case; keep one")
-        keyword = key.lower() in ("kind", "when_full", "method", "device") and isinstance(value, str)
+            raise source.error(
+                f"the key {key!r} is given twice, in different letter case; keep one"
+            )
+        keyword = key.lower() in ("kind", "when_full", "method", "device") and isinstance(
+            value, str
+        )
         lowered[key.lower()] = value.strip().lower() if keyword else value
     return lowered
 
@@ -172,7 +190,9 @@ def _network(content: _File) -> Chain:
     if network.kind == "closed":
         for number, station in enumerate(content.queue):
             _check_keys(f"queue[{number}]", station, ["service_rate"], ["name"], "closed")
-        rates, names = ([getattr(q, key) for q in content.queue] for key in ("service_rate", "name"))
+        rates, names = (
+            [getattr(q, key) for q in content.queue] for key in ("service_rate", "name")
+        )
         return closed_network(rates, network.routing, network.population, names=names)
     queues = []
     for number, queue in enumerate(content.queue):
@@ -196,7 +216,9 @@ def _network(content: _File) -> Chain:
     return overflow_network(queues, routes)
 
 
-def _check_keys(name: str, table: BaseModel, required: list[str], optional: list[str], kind: str) -> None:
+def _check_keys(
+    name: str, table: BaseModel, required: list[str], optional: list[str], kind: str
+) -> None:
     for key in sorted(set(required) - table.model_fields_set):
         raise ModelError(f"{name}.{key} is missing; a network of kind {kind!r} needs it")
     for key in sorted(table.model_fields_set - {*required, *optional}):

@@ -51,7 +51,9 @@ def to_dataset(results: Results) -> "xarray.Dataset":
     fixed = ["time", "error", "probabilities", *([] if by_axis else ["state"])]
     axes = usable_names(results.names, fixed)
     wanted = [f"{kind}_{name}" for kind in ("marginal", "mean") for name in results.names]
-    wanted += [f"{kind}_{name}" for kind in ("expected", "accumulated") for name in getattr(results, kind)]
+    wanted += [
+        f"{kind}_{name}" for kind in ("expected", "accumulated") for name in getattr(results, kind)
+    ]
     names = iter(usable_names(wanted, fixed + axes))
     variables: dict[str, Any] = {"error": ("time", results.error)}
     coordinates: dict[str, Any] = {"time": results.times}
@@ -121,4 +123,6 @@ def read_results(path: Path) -> dict[str, Any]:
     except ModelError:
         raise
     except (OSError, KeyError, ValueError, TypeError) as error:
-        raise ModelError(f"{path} is not a whole saved solution ({error}); give a .nc file") from None
+        raise ModelError(
+            f"{path} is not a whole saved solution ({error}); give a .nc file"
+        ) from None

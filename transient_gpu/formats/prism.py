@@ -48,7 +48,10 @@ def labels(table: Table, draft: Draft) -> None:
         raise table.source.error('expected declarations such as 0="init", or #DECLARATION', line)
     body = body[1:]
     words, rows = body.rest(1)
-    states, numbers = body.integers(body.first, draft.size), body.integers(words, math.inf, "a label")
+    states, numbers = (
+        body.integers(body.first, draft.size),
+        body.integers(words, math.inf, "a label"),
+    )
     for bad in words[~np.isin(numbers, [int(number[:18]) for number in declared])][:1]:
         raise body.error(bad, "the number of a declared label")
     for number, name in declared.items():
@@ -88,12 +91,17 @@ def jump_rewards(
     """Turn rewards that are paid per jump into rates."""
     if not len(origins):
         return np.zeros(draft.size)
-    keys, paid = draft.origins * draft.size + draft.destinations, origins * draft.size + destinations
+    keys, paid = (
+        draft.origins * draft.size + draft.destinations,
+        origins * draft.size + destinations,
+    )
     order, paid_order = np.argsort(keys, kind="stable"), np.argsort(paid, kind="stable")
     rates = draft.matrix(draft.rates)[origins, destinations]
     # A pair that is listed once per action in both files is matched line by line.
     low, high = (np.searchsorted(keys[order], paid[paid_order], side) for side in ("left", "right"))
-    first, last = (np.searchsorted(paid[paid_order], paid[paid_order], s) for s in ("left", "right"))
+    first, last = (
+        np.searchsorted(paid[paid_order], paid[paid_order], s) for s in ("left", "right")
+    )
     if ((last - first > 1) & (last - first != high - low)).any():
         raise draft.source.error(
             "a pair of states has several rewards, but not one for each of its transitions, so "
@@ -131,7 +139,9 @@ def _check_count(body: Table, found: int, declared: int) -> None:
         raise body.source.error(f"{message}; {cause}", body.line[-1])
 
 
-def _triples(whole: Table, size: int, count: int, what: str, least: float) -> tuple[np.ndarray, ...]:
+def _triples(
+    whole: Table, size: int, count: int, what: str, least: float
+) -> tuple[np.ndarray, ...]:
     body = whole[1:]
     full = body.first[body.count > 2]
     if len(full) and b":" in body.text[body.stop[full[0] + 1] : body.start[full[0] + 2]]:
@@ -144,12 +154,18 @@ def _triples(whole: Table, size: int, count: int, what: str, least: float) -> tu
             raise body.error(bad, f"{what}, a colon and a state")
         _check_count(whole, int(leads.sum()), count)
         origins = body.integers(body.first, size)[rows[leads]]
-        return origins, body.integers(words[leads] + 1, size), body.numbers(words[leads], what, least)
+        return (
+            origins,
+            body.integers(words[leads] + 1, size),
+            body.numbers(words[leads], what, least),
+        )
     if not count:
         body = body[body.count > 1]  # The form by rows lists even the states that have no entry.
     body.require((body.count == 3) | (body.count == 4), f"two states and {what}")
     _check_count(whole, len(body), count)
-    for bad in (named := body.first[body.count == 4] + 3)[body.bytes[body.start[named]] < ord("A")][:1]:
+    for bad in (named := body.first[body.count == 4] + 3)[body.bytes[body.start[named]] < ord("A")][
+        :1
+    ]:
         raise body.error(bad, "the name of an action, or nothing")
     return plain_triples(body, size, what, least)
 

@@ -46,7 +46,9 @@ class Source:
         try:
             yield
         except ModelError as error:
-            raise error if str(error).startswith(str(self.path)) else self.error(str(error)) from None
+            raise (
+                error if str(error).startswith(str(self.path)) else self.error(str(error))
+            ) from None
 
     def check_states(self, count: int, line: int | None = None) -> None:
         """Refuse a number of states that is out of bounds."""
@@ -83,7 +85,9 @@ class Source:
         except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error) as error:
             raise self.error(f"it is truncated or damaged ({error}); copy it again") from None
         except OSError as error:
-            raise self.error(f"cannot read it ({error.strerror or error}); check the path") from None
+            raise self.error(
+                f"cannot read it ({error.strerror or error}); check the path"
+            ) from None
 
     def members(self, content: bytes) -> dict[str, bytes]:
         """Return the plain files of a tar archive, by name."""
@@ -118,7 +122,9 @@ class Source:
                 ) from None
             content = decoded.lstrip("\ufeff").replace("\xa0", " ").encode()
         if b"\r" in content:
-            content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            content = (
+                content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            )
         content = content.rstrip(b"\x1a")
         if not content or content.isspace():
             raise self.error("it is empty; check that it was written in full")

@@ -43,9 +43,13 @@ class _Archive:
         origins = choices[self.owners("choice-to-branches.bin", len(choices), branches)]
         targets = self.array("branch-to-target.bin", "<u8", branches)
         if (targets >= size).any():
-            raise source.error(f"a branch leads to state {targets.max()} of {size}; export it again")
+            raise source.error(
+                f"a branch leads to state {targets.max()} of {size}; export it again"
+            )
         exits = self.numbers("state-to-exit-rate.bin", system["exit-rate-type"], size)
-        shares = self.numbers("branch-to-probability.bin", system["branch-probability-type"], branches)
+        shares = self.numbers(
+            "branch-to-probability.bin", system["branch-probability-type"], branches
+        )
         draft = Draft(source, size, origins, targets.astype(int), exits[origins] * shares)
         for state in np.flatnonzero(~(abs(draft.exit_rates() - exits) <= 1e-6 * exits))[:1]:
             raise source.error(
@@ -67,14 +71,18 @@ class _Archive:
             for where in entry["applies-to"]:
                 owners, rates = payers[where]
                 name = f"annotations/rewards/{key}/{where}/values.bin"
-                earned = np.bincount(owners, rates * self.numbers(name, entry["type"], len(owners)), size)
+                earned = np.bincount(
+                    owners, rates * self.numbers(name, entry["type"], len(owners)), size
+                )
                 draft.reward(entry.get("alias") or key or "reward", earned, where != "states")
         return draft.chain()
 
     def array(self, name: str, dtype: str, count: int) -> np.ndarray:
         content, needed = self.members[name], count * np.dtype(dtype).itemsize
         if not 0 <= needed <= len(content) < needed + 8:
-            raise self.source.error(f"{name} has {len(content)} bytes, not {needed}; export it again")
+            raise self.source.error(
+                f"{name} has {len(content)} bytes, not {needed}; export it again"
+            )
         return np.frombuffer(content, dtype, count)
 
     def bits(self, name: str, count: int) -> np.ndarray:
@@ -102,6 +110,8 @@ class _Archive:
             halves = self.array(name, f"V{width}", 2 * count).tolist()
             for top, bottom in zip(halves[::2], halves[1::2], strict=True):
                 divisor = int.from_bytes(bottom, "little")
-                values.append(int.from_bytes(top, "little", signed=True) / divisor if divisor else np.nan)
+                values.append(
+                    int.from_bytes(top, "little", signed=True) / divisor if divisor else np.nan
+                )
             return np.array(values)
         raise self.source.error(f"{name} holds {bits}-bit values of type {kind}; export doubles")

@@ -60,7 +60,9 @@ class Monitor:
         self.shortfalls: list[float] = []
         self.error = self.change = math.inf
 
-    def observe(self, residual: Array, correction: Array, trusted: bool, smooth: bool) -> np.ndarray:
+    def observe(
+        self, residual: Array, correction: Array, trusted: bool, smooth: bool
+    ) -> np.ndarray:
         """Take in a residual and the correction made from it. Returns the spare scalars.
 
         If the cycle is `trusted`, it reduces every error, so a small correction means a small
@@ -75,7 +77,9 @@ class Monitor:
         corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
         if self.ranks:
             totals = self.ranks.gather("step", (corrections[sums], scalars[2 * block :]))
-            corrections[sums], scalars[2 * block :] = (sum(part) for part in zip(*totals, strict=True))
+            corrections[sums], scalars[2 * block :] = (
+                sum(part) for part in zip(*totals, strict=True)
+            )
             corrections[:sums, L1] = self._across_ranks(self.on_corrections[:sums], correction)
             if not trusted:
                 residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)

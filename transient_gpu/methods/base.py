@@ -91,7 +91,7 @@ class Task:
 
     def resumed(self, point: Point) -> "Task":
         """Return what is left of the task once `point` is reached."""
-        start = point._replace(distribution=point.distribution.on_host())
+        start = point._replace(distribution=point.distribution.kept())
         age = self.age + point.time - self.start.time
         return replace(self, start=start, times=self.times[self.times > point.time], age=age)
 

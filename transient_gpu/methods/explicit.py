@@ -182,7 +182,9 @@ def _outer_eigenvalues(operator: Operator) -> np.ndarray:
     if operator.size <= _DENSE_SPECTRUM:
         return np.linalg.eigvals(operator.matrix.toarray())
     backend, old, new = operator.backend, operator.vectors(1), operator.vectors(1)
-    backend.upload(old[0], operator.layout.pack(np.random.default_rng(0).normal(size=operator.shape)))
+    backend.upload(
+        old[0], operator.layout.pack(np.random.default_rng(0).normal(size=operator.shape))
+    )
     gain = 1.0
     for _ in range(_POWER_STEPS):
         operator.product(new, old, _NO_SHIFT, gain)

@@ -35,7 +35,9 @@ class Limit(Method):
         lazy = isinstance(chain, KroneckerChain) and chain.size > _SMALL_LATTICE
         if not task.rewards and (lazy or plan_of(chain).operations > _QUICK):
             try:
-                *_, point = _Iterated().advance(replace(task, times=np.array([2 * task.start.time + 1])))
+                *_, point = _Iterated().advance(
+                    replace(task, times=np.array([2 * task.start.time + 1]))
+                )
             except ConvergenceError:
                 pass
             else:

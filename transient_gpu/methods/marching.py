@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +20,48 @@ from .base import Method, Point, Task
 _NOTHING_HAPPENS = 1e-30  # Expected jumps.
 
 
+@dataclass(frozen=True)
 class Resident(Distribution):
     """A distribution that is a `vector` on the device of an `operator` over the `box`."""
 
-    def __init__(self, operator: Operator, vector: Array, box: Box) -> None:
-        self.operator, self.vector, self.box = operator, vector, box
+    operator: Operator
+    vector: Array
+    box: Box
+    #: The rewards that are on the device already, by the identity of their arrays.
+    loaded: dict[int, tuple[np.ndarray, Array]]
 
     def write(self, out: np.ndarray) -> None:
         self.operator.layout.unpack(self.operator.backend.download(self.vector), out)
 
     def marginals(self) -> list[np.ndarray]:
         return self.operator.layout.marginals(self.vector, self.operator.backend)
+
+    def expected(self, rewards: Sequence[np.ndarray]) -> np.ndarray:
+        for reward in rewards:
+            if id(reward) not in self.loaded:
+                self.loaded[id(reward)] = reward, _on_device(self.operator, [reward], self.box)
+        return _products(self.operator, self.vector, [self.loaded[id(r)][1] for r in rewards])[0]
+
+    def kept(self) -> "Resident":
+        vector = self.operator.vectors(1)
+        self.operator.backend.copy(vector, self.vector)
+        return replace(self, vector=vector)
+
+
+def _on_device(operator: Operator, rewards: Sequence[np.ndarray], box: Box) -> Array:
+    planes = operator.vectors(len(rewards))
+    for number, reward in enumerate(rewards):
+        operator.backend.upload(planes[number], operator.layout.pack(reward[slices(box)]))
+    return planes
+
+
+def _products(operator: Operator, vectors: Array, rewards: Sequence[Array]) -> np.ndarray:
+    if not rewards:
+        return np.zeros((len(vectors), 0))
+    products = operator.backend.zeros((len(rewards), len(vectors)))
+    for number, reward in enumerate(rewards):
+        operator.backend.dots(products[number], vectors, reward)
+    return operator.backend.download(products).T
 
 
 class State(NamedTuple):
@@ -59,13 +90,8 @@ class Leg:
 
     def rewards_of(self, vectors: Array) -> np.ndarray:
         """Return the product of each of `vectors`, in rows, with each reward, in columns."""
-        backend = self.operator.backend
-        if not len(self.rewards):
-            return np.zeros((len(vectors), 0))
-        products = backend.zeros((len(self.rewards), len(vectors)))
-        for number in range(len(self.rewards)):
-            backend.dots(products[number], vectors, self.rewards[number : number + 1])
-        return backend.download(products).T
+        planes = [self.rewards[k : k + 1] for k in range(len(self.rewards))]
+        return _products(self.operator, vectors, planes)
 
     def clock(self, time: float) -> float:
         """Convert `time` to the user's."""
@@ -92,11 +118,10 @@ class Marcher(Method):
         operator = self._load(task, chain)
         backend, layout, origin = operator.backend, operator.layout, task.start
         task.tally.device = backend.name if backend.name != "cpu" else task.tally.device
-        start, rewards = operator.vectors(1), operator.vectors(len(task.rewards))
+        start, rewards = operator.vectors(1), _on_device(operator, task.rewards, box)
         patch = origin.distribution.on_host().within(box)
         backend.upload(start[0], layout.pack(patch.values, patch.box))
-        for number, reward in enumerate(task.rewards):
-            backend.upload(rewards[number], layout.pack(reward[slices(box)]))
+        loaded = {id(r): (r, rewards[k : k + 1]) for k, r in enumerate(task.rewards)}
         times = _scaled(task.times - origin.time, operator.scale)
         jumps = times * (operator.fastest / operator.scale) + self.timeless
         done = int(np.searchsorted(jumps, _NOTHING_HAPPENS))
@@ -119,7 +144,7 @@ class Marcher(Method):
             for time in served if len(served) else _clear(leg.clock(state.time), task, done):
                 yield Point(
                     time,
-                    Resident(operator, state.vector, box),
+                    Resident(operator, state.vector, box, loaded),
                     origin.error + state.error,
                     origin.integrals + state.integrals / operator.scale,
                     origin.proven and self.proves,

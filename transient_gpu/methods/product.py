@@ -35,7 +35,9 @@ class ProductForm(Method):
         assert isinstance(chain, KroneckerChain)
         runs = []
         for axis, values in enumerate(start.distribution.marginals()):
-            events = [Event(e.rate, {0: e.factors[axis]}) for e in chain.events if axis in e.factors]
+            events = [
+                Event(e.rate, {0: e.factors[axis]}) for e in chain.events if axis in e.factors
+            ]
             alone = Patch(start.distribution.box[axis : axis + 1], values)
             part = replace(
                 task,

@@ -30,7 +30,9 @@ class _Axis:
             np.bincount(cell, rates, math.prod(shape)).reshape(shape) for rates in (least, most)
         )
 
-    def farthest(self, sign: int, at: np.ndarray, mass: np.ndarray, time: float, risk: float) -> float:
+    def farthest(
+        self, sign: int, at: np.ndarray, mass: np.ndarray, time: float, risk: float
+    ) -> float:
         """Return a coordinate in the direction of `sign` that is passed with at most `risk`."""
         steps = sign * self.steps
         if not (steps > 0).any():
@@ -116,7 +118,9 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
         (span.start + np.flatnonzero(values > 0), values[values > 0])
         for span, values in zip(start.box, start.marginals(), strict=True)
     ]
-    trial = [_grown(range(at[0], at[-1] + 1), full) for (at, _), full in zip(held, whole, strict=True)]
+    trial = [
+        _grown(range(at[0], at[-1] + 1), full) for (at, _), full in zip(held, whole, strict=True)
+    ]
     box = trial = trial if risk else list(whole)
     while max(map(len, trial)) <= _WIDEST_AXIS:
         axes, fastest = _profile(chain, tuple(trial))
@@ -129,11 +133,15 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
             front = max(axis.front(m, duration) for axis, m in zip(axes, means, strict=True))
             escape = risk * (tuple(box) != whole)
             return Region(chain.window(box), tuple(box), duration, escape, fastest, front)
-        trial = [_grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)]
+        trial = [
+            _grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)
+        ]
     return Region(chain, whole, duration, 0, math.inf)
 
 
-def _span(axis: _Axis, held: tuple[np.ndarray, np.ndarray], full: range, time: float, risk: float) -> range:
+def _span(
+    axis: _Axis, held: tuple[np.ndarray, np.ndarray], full: range, time: float, risk: float
+) -> range:
     if len(full) <= _SHORT_AXIS:
         return full
     low, high = (axis.farthest(sign, *held, time, risk) for sign in (-1, 1))

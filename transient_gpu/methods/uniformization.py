@@ -33,7 +33,9 @@ class Uniformization(Marcher):
     proves = True
 
     def advance(self, task: Task) -> Iterator[Point]:
-        return by_stretches(task, lambda task, region: Plan([self], region.chain.size * region.jumps))
+        return by_stretches(
+            task, lambda task, region: Plan([self], region.chain.size * region.jumps)
+        )
 
     def fewest_vectors(self) -> float:
         return 6
@@ -94,7 +96,9 @@ class _Walk:
                 low, high = max(first, mixture.first), min(first + count, mixture.stop)
                 if low < high:
                     weights = mixture.weights[None, low - mixture.first : high - mixture.first]
-                    backend.combine(out, weights, ring[low - first : high - first], low > mixture.first)
+                    backend.combine(
+                        out, weights, ring[low - first : high - first], low > mixture.first
+                    )
             while done < len(mixtures) and mixtures[done].stop <= first + count:
                 mixture, out = mixtures[done], self.sums[done % self.slots :][:1]
                 backend.copy(leg.start, out, 1 / backend.measured(out)[0, SUM])

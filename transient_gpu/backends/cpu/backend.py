@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...resources import available_memory, thread_count
-from ..base import Backend, Cycle, Product
+from ..base import Backend, Cycle, Product, by_columns
 from ..program import Program
 from . import rows, stencils
 from . import vectors as kernels
-from .loading import aligned_zeros, by_columns, load
+from .loading import aligned_copy, aligned_zeros, load
 from .schedule import schedule
 from .team import WORTH_SHARING, share
 
@@ -88,7 +88,13 @@ class _CpuCycle(Cycle):
         stride, imag = (2 * length, length) if shifts.dtype.kind == "c" else (length, None)
         self.arguments = (
             *(len(tasks), tasks, order, self.ops, self.entries, self.program.index),
-            *(self.arena.reshape(-1), stride, shifts.copy(), by_columns(inverses), imag),
+            *(
+                self.arena.reshape(-1),
+                stride,
+                shifts.copy(),
+                aligned_copy(by_columns(inverses), float),
+                imag,
+            ),
         )
 
     def __call__(self) -> None:

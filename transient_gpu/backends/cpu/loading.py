@@ -20,10 +20,16 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Copy `values` to memory such as `aligned_zeros` gives."""
+    array = aligned_zeros(values.shape, dtype)
+    array[...] = values
+    return array
+
+
 def load(program: Program, dtype: DTypeLike) -> tuple[np.ndarray, Entries]:
     """Return the ops, each with the span where its tables are constant, and the entries."""
-    ops, tables = program.ops, aligned_zeros(program.tables.shape, dtype)
-    tables[:] = program.tables
+    ops, tables = program.ops, aligned_copy(program.tables, dtype)
     # Number the runs of constant granules, and look up the one at the middle of each op.
     granules = tables.reshape(-1, GRANULE)
     even = (granules == granules[:, :1]).all(axis=1)
@@ -63,11 +69,3 @@ def _patterned(index: np.ndarray) -> int:
     zipped = (granules == granules[:, lane % 2] + lane // 2).all(axis=1)
     plain = np.where(granules[:, 1] == granules[:, 0] + 2, halved, zipped)
     return GRANULE * int(np.argmin(np.append(plain & (granules >= 0).all(axis=1), False)))
-
-
-def by_columns(inverses: np.ndarray) -> np.ndarray:
-    """Transpose each inverse, and split it into its real part and any imaginary one."""
-    parts = [inverses.real, inverses.imag][: 1 + (inverses.dtype.kind == "c")]
-    columns = aligned_zeros((len(inverses), len(parts), *inverses.shape[1:]), float)
-    columns[:] = np.stack(parts, axis=1).swapaxes(2, 3)
-    return columns

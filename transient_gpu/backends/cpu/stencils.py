@@ -70,7 +70,9 @@ def _inflow(
     entry = links[0]
     while entry < links[1]:
         at = base + p + entries.source[entry]
-        rate = _rate(entries, entry, p, zero) if plain is None else splat(entries.plain[entry], zero)
+        rate = (
+            _rate(entries, entry, p, zero) if plain is None else splat(entries.plain[entry], zero)
+        )
         re = fma(rate, load(x, at, zero), re)
         if imag is not None:
             im = fma(rate, load(x, at + imag, zero), im)
@@ -251,7 +253,10 @@ def _move(op: np.ndarray, index: np.ndarray, x: Floats, base: int) -> None:
     plain_stop = op[PLAIN_STOP]
     for p in range(op[START], op[STOP], lanes(zero)):
         if p < plain_stop:
-            one, two = source + index[np.uint64(first + p)], source + index[np.uint64(first + p + 1)]
+            one, two = (
+                source + index[np.uint64(first + p)],
+                source + index[np.uint64(first + p + 1)],
+            )
             if two == one + 2:
                 pack = evens(load(x, one, zero), load(x, one + lanes(zero), zero))
             else:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..lattice import LatticeOperator
 from ..layout import Layout, flat_index
 from ..lines import LineMatrix
-from ..lattice import LatticeOperator
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 

@@ -75,7 +75,11 @@ class _Run:
                 end = now + self.longest
             if self.regular and pending[0] < end:
                 reach = _WIDEST_RANGE * (pending[0] + self.age)
-                end = min(end, pending[np.searchsorted(pending, reach, "right") - 1]) if reach < end else end
+                end = (
+                    min(end, pending[np.searchsorted(pending, reach, "right") - 1])
+                    if reach < end
+                    else end
+                )
             if end == now:
                 break
             yield from self._cross(np.append(pending[pending < end], end))
@@ -123,14 +127,18 @@ class _Run:
             if self.failures > _MOST_FAILURES:
                 raise self._error(f"its error stays at {errors[0]:.1e}")
         if not self.regular:
-            self.longest = min(self.longest, max(_GROWTH * (self.state.time + self.age), _FIRST_JUMPS))
+            self.longest = min(
+                self.longest, max(_GROWTH * (self.state.time + self.age), _FIRST_JUMPS)
+            )
 
     def _errors(self, projection: Projection, span: float) -> np.ndarray:
         means = [False, True][: 1 + bool(len(self.leg.rewards))]
         errors = np.max([projection.errors(span, mean) for mean in means], axis=0)
         return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
 
-    def _emit(self, projection: Projection, times: np.ndarray, errors: list[float]) -> Iterator[State]:
+    def _emit(
+        self, projection: Projection, times: np.ndarray, errors: list[float]
+    ) -> Iterator[State]:
         leg, arnoldi, origin = self.leg, self.arnoldi, self.state
         basis = arnoldi.basis[: arnoldi.size]
         rewards = leg.rewards_of(basis)

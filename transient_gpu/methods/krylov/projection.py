@@ -24,7 +24,12 @@ class Projection:
     """
 
     def __init__(
-        self, hessenberg: np.ndarray, defects: np.ndarray, shift: float, regular: bool, radius: float
+        self,
+        hessenberg: np.ndarray,
+        defects: np.ndarray,
+        shift: float,
+        regular: bool,
+        radius: float,
     ) -> None:
         values, vectors = np.linalg.eig(hessenberg)
         values = np.where(abs(values) < 1e-100, 1e-100, values).astype(complex)

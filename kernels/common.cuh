@@ -1,0 +1,52 @@
+// What all kernels share. The host joins this file and the .cu files into one module.
+//
+// A vector is a plane of values. A complex one is two consecutive planes, real part first, so that
+// every access is a coalesced run of plain floats or doubles. Addresses are 64 bits wide.
+
+using Index = long long;
+
+constexpr int BLOCK = 256;
+constexpr int WARP = 32;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+
+// Small arrays travel as launch parameters, so that a launch needs no transfer before it.
+constexpr int MOST_SYSTEMS = 32;
+constexpr int MOST_WEIGHTS = 448;
+
+struct Shifts {
+    double parts[2 * MOST_SYSTEMS];  // Real and imaginary, in turn.
+};
+
+struct Weights {
+    double values[MOST_WEIGHTS];  // A matrix, by rows.
+};
+
+// A sum that keeps its rounding errors (Knuth's two-sum). The intrinsics forbid fused multiply-adds.
+struct CarefulSum {
+    double rounded = 0, lost = 0;
+
+    __device__ void add(double term) {
+        const double sum = __dadd_rn(rounded, term), taken = __dsub_rn(sum, rounded);
+        lost += __dsub_rn(rounded, __dsub_rn(sum, taken)) + __dsub_rn(term, taken);
+        rounded = sum;
+    }
+
+    __device__ double total() const { return rounded + lost; }
+};
+
+// Adds up `value` over the block in a fixed order. Every thread must call; thread 0 gets the sum.
+__device__ inline double block_sum(double value) {
+    __shared__ double warp_sums[BLOCK / WARP];
+    for (int distance = WARP / 2; distance > 0; distance /= 2)
+        value += __shfl_down_sync(ALL_LANES, value, distance);
+    if (threadIdx.x % WARP == 0) warp_sums[threadIdx.x / WARP] = value;
+    __syncthreads();
+    if (threadIdx.x == 0)
+        for (int warp = 1; warp < BLOCK / WARP; ++warp) value += warp_sums[warp];
+    __syncthreads();  // The next call writes warp_sums again.
+    return value;
+}
+
+__device__ inline Index first_position() { return Index(blockIdx.x) * BLOCK + threadIdx.x; }
+
+__device__ inline Index grid_stride() { return Index(gridDim.x) * BLOCK; }

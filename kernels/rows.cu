@@ -1,0 +1,43 @@
+// The product with a matrix in compressed sparse rows.
+
+// out = rhs + gain * M x - shift * x, on plane blockIdx.y. A row is shared by `lanes` neighbouring
+// threads, a power of two up to a warp. `out` may lie inside x, at rows that no other row reads.
+template <bool Careful>
+__global__ void __launch_bounds__(BLOCK)
+sparse_product(const Index* __restrict__ starts, const unsigned* __restrict__ columns,
+               const double* __restrict__ rates, Index rows, int lanes, double* out,
+               Index out_length, const double* x, Index length, const double* rhs, bool shared_rhs,
+               bool paired, const __grid_constant__ Shifts shifts, double gain) {
+    const Index row = Index(blockIdx.x) * (BLOCK / lanes) + threadIdx.x / lanes;
+    const int lane = threadIdx.x % lanes, plane = blockIdx.y;
+    const double* own = x + plane * length;
+    CarefulSum sum;
+    if (row < rows) {
+        for (Index entry = starts[row] + lane; entry < starts[row + 1]; entry += lanes) {
+            if (Careful) {
+                sum.add(__dmul_rn(rates[entry], own[columns[entry]]));
+            } else {
+                sum.rounded += rates[entry] * own[columns[entry]];
+            }
+        }
+    }
+    // Threads past the last row take part too, since the mask names the whole warp.
+    for (int distance = lanes / 2; distance > 0; distance /= 2) {
+        const double other = __shfl_down_sync(ALL_LANES, sum.rounded, distance);
+        if (Careful) {
+            sum.lost += __shfl_down_sync(ALL_LANES, sum.lost, distance);
+            sum.add(other);
+        } else {
+            sum.rounded += other;
+        }
+    }
+    if (row >= rows || lane > 0) return;
+    const int system = paired ? plane / 2 : plane;
+    const bool imaginary = paired && plane % 2;
+    const double along = shifts.parts[2 * system], across = shifts.parts[2 * system + 1];
+    double value = gain * sum.total();
+    if (along != 0) value -= along * own[row];
+    if (across != 0) value += imaginary ? -across * own[row - length] : across * own[row + length];
+    if (rhs && !(shared_rhs && imaginary)) value += rhs[(shared_rhs ? 0 : plane * length) + row];
+    out[plane * out_length + row] = value;
+}

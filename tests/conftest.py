@@ -1,0 +1,95 @@
+import os
+
+# Test processes run side by side, and BLAS's threads would only fight them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from emulator.standin import Machine
+from hypothesis import HealthCheck, settings
+
+from transient_gpu import devices
+from transient_gpu.errors import DeviceError
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Emulated GPUs, in the place of CuPy."""
+    if not shutil.which("g++") or sys.platform != "linux":
+        pytest.skip("the emulator needs Linux and g++")
+    emulated = Machine()
+    monkeypatch.setitem(sys.modules, "cupy", emulated.module)
+    for cached in (devices.open_gpu, devices.trusted_gpu):
+        cached.cache_clear()
+    yield emulated
+    for cached in (devices.open_gpu, devices.trusted_gpu):
+        cached.cache_clear()
+
+
+@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
+def cuda(request):
+    """The CUDA back end: on the emulator, and on hardware if there is any."""
+    if request.param == "emulated":
+        request.getfixturevalue("machine")
+        return devices.open_gpu(0)
+    try:
+        devices.device_count()
+    except DeviceError as reason:
+        pytest.skip(str(reason))
+    return devices.open_gpu(0)
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    folder = ROOT.parent / "shared" / "corpus"
+    if not folder.is_dir():
+        pytest.skip("the third-party corpus is absent")
+    return folder
+
+
+def environment(**changes):
+    return {**os.environ, "PYTHONPATH": str(ROOT), **changes}
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "transient_gpu", *map(str, arguments)]
+
+
+def run(arguments, **options):
+    options = {"env": environment(), "timeout": 300, **options}
+    return subprocess.run(arguments, capture_output=True, text=True, **options)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs the command line in this process, and returns its exit code, stdout and stderr."""
+    import signal
+    import warnings
+
+    from transient_gpu.cli import main
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["transient-gpu", *map(str, arguments)])
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
+            main()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        return ended.value.code or 0, *capsys.readouterr()
+
+    return call

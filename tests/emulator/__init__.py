@@ -1,0 +1,1 @@
+"""Runs the unmodified CUDA kernels and the real host code with no GPU."""

@@ -1,0 +1,137 @@
+"""Each CUDA kernel against the CPU's, and the emulator against planted faults."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from emulator.standin import KernelFault
+
+import transient_gpu as tg
+from transient_gpu import devices
+from transient_gpu.backends.cuda import source
+from transient_gpu.backends.program import Program, Stage
+from transient_gpu.selftest import compare, sample_chain
+
+CHAINS = {
+    "597x43": lambda: sample_chain(597, 43),
+    "2x3": lambda: sample_chain(2, 3),
+    "one long queue": lambda: tg.free_network([tg.Queue(2, 1, capacity=9000, servers=3)]),
+    "three in tandem": lambda: tg.jackson_network(
+        [tg.Queue(int(n == 12), 1, capacity=n) for n in (12, 7, 18)], np.eye(3, k=1)
+    ),
+    "many short axes": lambda: tg.overflow_network([tg.Queue(1, 1, capacity=2)] * 6),
+}
+
+
+def wrong(backend, chain):
+    return [report for report in compare(backend, chain) if not report.agrees]
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_kernels_match_the_cpu(cuda, name):
+    assert wrong(cuda, CHAINS[name]()) == []
+
+
+def test_the_comparison_launches_every_instance(machine):
+    list(compare(devices.open_gpu(1), sample_chain(131, 75)))
+    assert {name for kind, name in machine.log if kind == "launch"} == set(source.INSTANCES)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1000), (70, 13), (200, 1), (3, 440)])
+def test_weights_too_many_for_one_launch(cuda, rows, columns):
+    rng = np.random.default_rng(1)
+    weights, values = rng.normal(size=(rows, columns)), rng.normal(size=(columns, 72))
+    vectors, out, products = (
+        cuda.zeros(values.shape),
+        cuda.zeros((rows, 72)),
+        cuda.zeros((columns,)),
+    )
+    cuda.upload(vectors, values)
+    cuda.upload(out, np.ones((rows, 72)))
+    cuda.combine(out, weights, vectors, 2)
+    np.testing.assert_allclose(cuda.download(out), 2 + weights @ values, atol=1e-12)
+    cuda.dots(products, vectors, vectors[:1])
+    np.testing.assert_allclose(cuda.download(products), values @ values[0], atol=1e-12)
+    if columns <= source.MOST_WEIGHTS:
+        norms = cuda.measured(vectors, weights)[:, 1]
+        np.testing.assert_allclose(norms, abs(weights @ values).sum(axis=1))
+
+
+@pytest.mark.parametrize("density", [0.004, 0.05, 0.6])
+def test_rectangular_sparse_product(cuda, density):
+    matrix = sp.random_array((203, 312), density=density, rng=1, format="csr")
+    values, x, out = np.linspace(0, 1, 312), cuda.zeros((1, 312)), cuda.zeros((1, 203))
+    cuda.upload(x, values)
+    cuda.sparse(matrix)(out, x, np.zeros(1))
+    np.testing.assert_allclose(cuda.download(out)[0], matrix @ values, atol=1e-13)
+
+
+def test_reductions_give_the_same_bits_in_any_order(cuda):
+    vectors = cuda.zeros((2, 40_000))
+    cuda.upload(vectors, np.random.default_rng(2).normal(size=(2, 40_000)))
+    assert len({cuda.measured(vectors).tobytes() for _ in range(4)}) == 1
+
+
+def test_addresses_past_two_to_the_31(machine):
+    machine.memory, far = 1 << 40, 2**32 + 64
+    cuda, nothing = devices.open_gpu(0), np.zeros(1, int)
+    for lines in (1, 600):  # A small stage, and a large one.
+        starts = 8 * np.arange(lines)
+        ops = np.array([[0, far + 8 + start, 0, 8, 0, 1, 1] for start in starts])
+        stage = Stage(range(lines), starts, 0)
+        program = Program(
+            ops, nothing + far, nothing, np.array([2.0]), np.ones(8), nothing, [[stage]]
+        )
+        arena = cuda.zeros((1, 1, far + 8 * lines + 8), np.float32)
+        cuda.upload(arena.reshape(-1)[far : far + 8], np.arange(8))
+        cycle = cuda.cycle(program, arena)
+        cycle.tune(np.ones(1), np.zeros((1, 0, 0)))
+        cycle()
+        assert cuda.download(arena.reshape(-1)[-8:]).tolist() == list(range(0, 16, 2))
+
+
+def planted(machine, old, new):
+    assert source.code().count(old) == 1
+    machine.edit = lambda code: code.replace(old, new)
+    return devices.open_gpu(0)
+
+
+def test_emulator_catches_a_planted_race(machine):
+    backend = planted(machine, "        __syncthreads();\n    }\n}", "    }\n}")
+    assert {report.name[:7] for report in wrong(backend, sample_chain(31, 20))} == {"V-cycle"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("Out& target = out[row * length + p];", "Out& target = out[row * length + p + 1];"),
+        ("warp_sums[BLOCK / WARP];", "warp_sums[BLOCK / WARP - 1];"),
+    ],
+)
+def test_emulator_catches_a_planted_write_out_of_bounds(machine, old, new):
+    with pytest.raises(tg.DeviceError, match="out of bounds") as caught:
+        wrong(planted(machine, old, new), sample_chain(9, 20))
+    assert isinstance(caught.value.__cause__, KernelFault)
+
+
+def test_stand_in_refuses_what_cupy_would_get_wrong(machine):
+    cuda = devices.open_gpu(0)
+    kernel, out, matrix = cuda.gpu.kernels["add_rows"], cuda.zeros((4,)), cuda.zeros((4, 8))
+    kernel((4,), (256,), (out, matrix, 8))
+    for grid, block, arguments in [
+        ((4,), (256,), (out, matrix)),
+        ((4,), (256,), (out, matrix, 8.0)),
+        ((4,), (256,), (out, matrix, np.int32(8))),
+        ((4,), (256,), (out, np.zeros((4, 8)), 8)),
+        ((4,), (256,), (out, cuda.zeros((4, 8), np.float32), 8)),
+        ((4,), (256,), (out, matrix[:, :4], 4)),
+        ((4,), (256,), (out, devices.open_gpu(1).zeros((4, 8)), 8)),
+        ((0,), (256,), (out, matrix, 8)),
+        ((1, 65536), (256,), (out, matrix, 8)),
+        ((4,), (2048,), (out, matrix, 8)),
+        (4, 256, (out, matrix, 8)),
+    ]:
+        with pytest.raises((TypeError, ValueError)):
+            kernel(grid, block, arguments)
+    for misuse in (np.asarray, np.sqrt, float, lambda array: array.set(np.zeros(4, np.float32))):
+        with pytest.raises(TypeError):
+            misuse(out)

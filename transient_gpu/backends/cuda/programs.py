@@ -1,0 +1,116 @@
+"""Programs and sparse matrices, loaded on a GPU."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from ..base import Array, Cycle, Product, by_columns
+from ..program import KIND, START, STOP, Kind, Program
+from .gpu import Gpu
+from .source import BLOCK, ITEMS, MOST_SYSTEMS, SMALL_BLOCK, WARP, instance, shifts_argument
+
+# A stage with no more positions than this takes one block less time than a launch would.
+_SMALL_STAGE = 8 * SMALL_BLOCK
+
+
+def _entries(gpu: Gpu, program: Program, dtype: DTypeLike) -> tuple[Array, ...]:
+    addresses = (gpu.array(values, np.int64) for values in (program.source, program.table))
+    return *addresses, gpu.array(program.weight, dtype), gpu.array(program.tables, dtype)
+
+
+def _span(ops: np.ndarray) -> int:
+    return int((ops[:, STOP] - ops[:, START]).max(initial=1))
+
+
+def _tiling(ops: np.ndarray) -> tuple[int, tuple[int, int], tuple[Any, ...]]:
+    """Return the blocks that cover `ops`, their shape, and the arguments that describe that."""
+    span = _span(ops)
+    # At least a warp along each line that is long enough, so that accesses are coalesced.
+    wanted = max(-(-span // ITEMS), min(span, WARP))
+    width = min(1 << (wanted - 1).bit_length(), BLOCK)
+    chunks, height = -(-span // (width * ITEMS)), BLOCK // width
+    return -(-len(ops) // height) * chunks, (width, height), (len(ops), np.int32(chunks))
+
+
+class LatticeProduct(Product):
+    """The matrix-free product: one launch for all shifts."""
+
+    def __init__(self, gpu: Gpu, program: Program, compensated: bool) -> None:
+        self.gpu, self.compensated = gpu, compensated
+        self.blocks, self.block, counts = _tiling(program.ops)
+        self.arguments = gpu.array(program.ops, np.int64), *counts, *_entries(gpu, program, float)
+
+    def __call__(
+        self, out: Array, x: Array, shifts: np.ndarray, gain: float = 1.0, rhs: Array | None = None
+    ) -> None:
+        self.gpu.launch(
+            instance("product", out.dtype, shifts.dtype.kind == "c", self.compensated),
+            *((self.blocks, len(shifts)), self.block, *self.arguments, out, x, rhs),
+            *(np.bool_(rhs is not None and len(rhs) == 1), x.shape[1]),
+            *(shifts_argument(shifts), float(gain)),
+        )
+
+
+class SparseProduct(Product):
+    """The product with compressed sparse rows: one launch for all shifts."""
+
+    def __init__(self, gpu: Gpu, matrix: sp.csr_array, compensated: bool) -> None:
+        self.gpu, self.kernel, rows = gpu, instance("sparse_product", compensated), matrix.shape[0]
+        lanes = min(1 << int(matrix.nnz / rows / 2).bit_length(), WARP)
+        self.blocks = -(-rows // (BLOCK // lanes))
+        arrays = zip((matrix.indptr, matrix.indices, matrix.data), ("i8", "u4", "f8"), strict=True)
+        self.arguments = *(gpu.array(*pair) for pair in arrays), int(rows), np.int32(lanes)
+
+    def __call__(
+        self, out: Array, x: Array, shifts: np.ndarray, gain: float = 1.0, rhs: Array | None = None
+    ) -> None:
+        self.gpu.launch(
+            *(self.kernel, (self.blocks, len(x)), (BLOCK,), *self.arguments),
+            *(out, out.shape[1], x, x.shape[1], rhs, np.bool_(rhs is not None and len(rhs) == 1)),
+            *(np.bool_(shifts.dtype.kind == "c"), shifts_argument(shifts), float(gain)),
+        )
+
+
+class LatticeCycle(Cycle):
+    """A launch for each large stage, and one for each run of small ones."""
+
+    def __init__(self, gpu: Gpu, program: Program, arena: Array) -> None:
+        self.gpu, self.dtype, ops = gpu, arena.dtype, program.ops
+        on_device, self.shifts = gpu.array(ops, np.int64), gpu.zeros((2 * MOST_SYSTEMS,), float)
+        coarsest = int(ops[ops[:, KIND] == Kind.SOLVE, STOP].max(initial=0))
+        self.inverses = gpu.zeros((arena.shape[1] * coarsest**2,), float)
+        index = gpu.array(program.index, np.int64)
+        common = *_entries(gpu, program, arena.dtype), index, arena, arena.shape[2], self.shifts
+        rows = [
+            (stage.ops.start, len(stage.ops), _span(ops[stage.ops.start : stage.ops.stop]))
+            for stages in program.passes
+            for stage in stages
+            if len(stage.ops)
+        ]
+        self.launches: list[tuple[str, int, tuple[int, ...], tuple[Any, ...]]] = []
+        for small, run in itertools.groupby(rows, lambda row: row[1] * row[2] <= _SMALL_STAGE):
+            if small:
+                stages = gpu.array(np.array(list(run)), np.int64)
+                own: tuple[Any, ...] = on_device, stages, np.int32(len(stages)), self.inverses
+                self.launches.append(("small_stages", 1, (SMALL_BLOCK,), own + common))
+                continue
+            for first, count, _ in run:
+                blocks, block, counts = _tiling(ops[first : first + count])
+                own = on_device[first : first + count], *counts
+                self.launches.append(("large_stage", blocks, block, own + common))
+
+    def tune(self, shifts: np.ndarray, inverses: np.ndarray) -> None:
+        self.systems, columns = len(shifts), by_columns(inverses)
+        self.kernels = {
+            kernel: instance(kernel, self.dtype, shifts.dtype.kind == "c")
+            for kernel in ("small_stages", "large_stage")
+        }
+        self.gpu.upload(self.shifts[: 2 * len(shifts)], shifts.astype(complex).view(float))
+        self.gpu.upload(self.inverses[: columns.size], columns)
+
+    def __call__(self) -> None:
+        for kernel, blocks, block, arguments in self.launches:
+            self.gpu.launch(self.kernels[kernel], (blocks, self.systems), block, *arguments)

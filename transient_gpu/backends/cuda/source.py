@@ -1,0 +1,69 @@
+"""The kernels' source, their instances, and the constants that the host shares with them."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+OPTIONS = ("--std=c++17",)
+BLOCK, SMALL_BLOCK, WARP, ITEMS, GROUP = 256, 512, 32, 4, 4
+MOST_SYSTEMS, MOST_WEIGHTS = 32, 448
+
+_REAL, _FLAG = ("float", "double"), ("false", "true")
+_TEMPLATES = {
+    "product": (_REAL, _FLAG, _FLAG),
+    "large_stage": (_REAL, _FLAG),
+    "small_stages": (_REAL, _FLAG),
+    "sparse_product": (_FLAG,),
+    "combine": (_REAL, _REAL),
+    "measure": (_REAL,),
+    "dots": (_REAL,),
+    "add_rows": (),
+    "add_columns": (),
+}
+
+
+def instance(kernel: str, *arguments: Any) -> str:
+    """Name an instance of `kernel`. An argument is a flag, a dtype or its C++ spelling."""
+    words = [
+        _FLAG[a]
+        if isinstance(a, bool)
+        else _REAL[a.itemsize == 8]
+        if isinstance(a, np.dtype)
+        else a
+        for a in arguments
+    ]
+    return f"{kernel}<{', '.join(words)}>" if words else kernel
+
+
+INSTANCES = [
+    instance(kernel, *arguments)
+    for kernel, choices in _TEMPLATES.items()
+    for arguments in itertools.product(*choices)
+]
+
+
+def code() -> str:
+    """Join the kernels' files, which a wheel holds inside the package and a checkout beside it."""
+    package = Path(__file__).parents[2]
+    folder = next(f for f in (package / "kernels", package.parent / "kernels") if f.is_dir())
+    paths = [folder / "common.cuh", *sorted(folder.glob("*.cu"))]
+    return "".join(f'#line 1 "{path.name}"\n{path.read_text("utf-8")}' for path in paths)
+
+
+def _by_value(values: np.ndarray, room: int) -> np.ndarray:
+    """Wrap doubles as a structure. CuPy passes a host array of size 1 by value."""
+    structure = np.zeros(1, [("values", float, room)])
+    structure["values"][0, : values.size] = values.ravel()
+    return structure
+
+
+def shifts_argument(shifts: np.ndarray) -> np.ndarray:
+    """Return `shifts` as the structure ``Shifts``."""
+    return _by_value(shifts.astype(complex).view(float), 2 * MOST_SYSTEMS)
+
+
+def weights_arguments(weights: np.ndarray) -> tuple[Any, ...]:
+    """Return a matrix as the structure ``Weights``, and its numbers of rows and columns."""
+    return _by_value(weights, MOST_WEIGHTS), *map(np.int32, weights.shape)

@@ -1,0 +1,107 @@
+"""McKenna and Mitra's expansion for large multi-class networks, with its bounds."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..errors import ModelError
+from .series import cheaper_route
+from .workload import checked_workload
+
+_WIDE = 0.01
+_MOST_TERMS = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Asymptotic:
+    """Estimates, and bounds that are proven apart from round-off.
+
+    Attributes
+    ----------
+    utilization, lower, upper : ndarray, shape (classes, stations)
+        The middle of each bracket, and its ends.
+    throughput, response_times : ndarray, shape (classes,)
+        Cycles per unit time, and the time per cycle spent at all the stations together.
+    throughput_bounds, response_time_bounds : ndarray, shape (2, classes)
+        Their lower and upper bounds.
+    wide : ndarray of bool, shape (classes,)
+        Whether the class's bracket is wider than 1% of its upper end.
+    series : ndarray, shape (classes, 2, terms)
+        The terms of the integrals I and J.
+    """
+
+    utilization: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    throughput: np.ndarray
+    throughput_bounds: np.ndarray
+    response_times: np.ndarray
+    response_time_bounds: np.ndarray
+    wide: np.ndarray
+    series: np.ndarray
+
+
+def asymptotic(
+    demands: ArrayLike, population: ArrayLike, think_times: ArrayLike, terms: int = 5
+) -> Asymptotic:
+    """Bound the utilisations of a network that is too large for exact MVA.
+
+    It warns where a bracket is wide, which happens as a station nears saturation.
+
+    Parameters
+    ----------
+    demands : array_like, shape (classes, stations) or (stations,)
+        Visits per cycle times mean service time.
+    population : int or array_like of int
+        The customers of each class.
+    think_times : float or array_like
+        The time per cycle that each class spends away from the queues, above 0.
+    terms : int
+        The number of terms. More never widen the bracket.
+
+    Returns
+    -------
+    Asymptotic
+    """
+    table, counts, think, _ = checked_workload(demands, population, think_times)
+    for number in np.flatnonzero(think == 0)[:1]:
+        raise ModelError(f"think_times[{number}] is 0; give one above 0, or use closed.mva")
+    terms, sizes = checks.whole("terms", terms, 1, _MOST_TERMS), np.array(counts, float)
+    ratios, present = table / think[:, None], np.flatnonzero(sizes)
+    # Each class sees the network with one customer fewer of its own.
+    others = sizes - np.eye(len(sizes))[present]
+    loads = others @ ratios
+    if (loads >= 1).any():
+        station = int(loads.max(axis=0).argmax())
+        raise ModelError(
+            f"station {station} has a load of {loads.max():.4g}, outside normal usage, which needs "
+            "the sum of population * demand / think time to be below 1; use closed.mva"
+        )
+    route, series = cheaper_route(*table.shape, terms), np.zeros((len(table), 2, terms))
+    series[:, 0, 0] = 1
+    with np.errstate(all="ignore"):  # Late terms may overflow, and are then of no use.
+        for own, seen, load in zip(present, others, loads, strict=True):
+            series[own] = route(ratios / (1 - load), seen, own, terms)
+        sums = np.cumsum(series, axis=-1)
+        usable = np.isfinite(sums)
+        i_high, j_high = sums[..., ::2].min(-1, where=usable[..., ::2], initial=np.inf).T
+        i_low, j_low = sums[..., 1::2].max(-1, where=usable[..., 1::2], initial=0).T
+        # The time at the stations, over the think time, is J / I.
+        delays = np.array([j_low / i_high, np.where(j_high > 0, j_high / i_low, 0)])
+    rates = np.minimum(sizes / think / (1 + delays[::-1]), 1 / np.maximum(table.max(axis=1), 1e-300))
+    wide = rates[1] - rates[0] > _WIDE * rates[1]
+    if wide.any():
+        number = int(np.flatnonzero(wide)[0])
+        warnings.warn(
+            f"the bracket is wide: class {number}'s throughput lies anywhere from "
+            f"{rates[0, number]:.4g} to {rates[1, number]:.4g}, as station "
+            f"{loads.max(axis=0).argmax()} has a load of {loads.max():.3g}; try more terms, or closed.mva",
+            stacklevel=2,
+        )
+    rate = rates.mean(axis=0)
+    response = np.divide(sizes, rate, out=think.copy(), where=rate > 0) - think
+    middle, lower, upper = (values[:, None] * table for values in (rate, *rates))
+    return Asymptotic(middle, lower, upper, rate, rates, response, think * delays, wide, series)

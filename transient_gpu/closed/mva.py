@@ -1,0 +1,120 @@
+"""Exact mean value analysis."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from ..jit import jit
+from ..resources import require_memory
+from .workload import checked_workload
+
+_MOST_WORK = 2e10  # Populations times classes times stations: about a minute.
+_ALTERNATIVE = "use closed.asymptotic, or closed.bottleneck_limit for one class with no think time"
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Long-run means. For one flat row of demands, the class axis is left out.
+
+    Attributes
+    ----------
+    throughput : ndarray or float
+        Cycles per unit time, by class.
+    queue_lengths, utilization, response_times : ndarray
+        By class and station. A response time is that spent at the station per cycle.
+    log_normalising_constant : float
+        The natural logarithm of the product form's normalising constant.
+    """
+
+    throughput: Any
+    queue_lengths: np.ndarray
+    utilization: np.ndarray
+    response_times: np.ndarray
+    log_normalising_constant: float
+
+
+def mva(demands: ArrayLike, population: ArrayLike, think_times: ArrayLike | None = None) -> Means:
+    """Solve a closed network of single servers exactly.
+
+    Parameters
+    ----------
+    demands : array_like, shape (classes, stations) or (stations,)
+        Visits per cycle times mean service time.
+    population : int or array_like of int
+        The customers of each class.
+    think_times : float or array_like, optional
+        The time per cycle that each class spends away from the queues.
+
+    Returns
+    -------
+    Means
+    """
+    table, sizes, think, flat = checked_workload(demands, population, think_times)
+    populations = math.prod(size + 1 for size in sizes)
+    if populations * table.size > _MOST_WORK:
+        raise ModelError(
+            f"exact MVA for population {sizes!r:.80} would visit about "
+            f"1e{len(str(populations)) - 1} populations; {_ALTERNATIVE}"
+        )
+    # With the largest class counting slowest, only a thin slice of populations is kept.
+    order = np.argsort(sizes, kind="stable")
+    kept = populations // (max(sizes) + 1) + 1
+    require_memory(8 * kept * (table.shape[1] + 1), "exact MVA", _ALTERNATIVE)
+    rates, responses = np.zeros(len(table)), np.zeros(table.shape)
+    arguments = table[order], np.array(sizes)[order], think[order], kept
+    rates[order], responses[order], constant = _recursion(*arguments)
+    columns = rates, rates[:, None] * responses, rates[:, None] * table, responses
+    return Means(*(column[0] if flat else column for column in columns), constant)  # type: ignore[call-arg]
+
+
+def log_normalising_constant(
+    demands: ArrayLike, population: ArrayLike, think_times: ArrayLike | None = None
+) -> float:
+    """Return the natural logarithm of the normalising constant, which itself may overflow.
+
+    Parameters
+    ----------
+    demands, population, think_times
+        As for `mva`.
+
+    Returns
+    -------
+    float
+    """
+    return mva(demands, population, think_times).log_normalising_constant
+
+
+@jit
+def _recursion(
+    demands: np.ndarray, sizes: np.ndarray, think: np.ndarray, kept: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    classes, stations = demands.shape
+    strides, present = np.ones(classes + 1, np.int64), np.zeros(classes, np.int64)
+    for c in range(classes):
+        strides[c + 1] = strides[c] * (sizes[c] + 1)
+    lengths, constants = np.zeros((kept, stations)), np.zeros(kept)
+    rates, responses, here = np.zeros(classes), np.zeros((classes, stations)), 0
+    for _ in range(1, strides[classes]):
+        c = 0
+        while present[c] == sizes[c]:
+            present[c] = 0
+            c += 1
+        present[c] += 1
+        here = here + 1 if here + 1 < kept else 0
+        for i in range(stations):
+            lengths[here, i] = 0
+        for c in range(classes):
+            if present[c]:
+                fewer, cycle = here - strides[c], think[c]  # A negative index wraps round the ring.
+                for i in range(stations):
+                    responses[c, i] = demands[c, i] * (1 + lengths[fewer, i])
+                    cycle += responses[c, i]
+                rates[c], last = present[c] / cycle, c
+                for i in range(stations):
+                    lengths[here, i] += rates[c] * responses[c, i]
+        constants[here] = constants[here - strides[last]] - math.log(rates[last])
+    return rates, responses, constants[here]

@@ -1,0 +1,154 @@
+"""Hu's perturbation analysis: how a delay at one server comes to delay the whole network."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from ..chains.closed import Placements, checked_stations
+from ..checks import whole
+from ..errors import ConvergenceError, ModelError
+from .mva import mva
+
+_MOST_UNKNOWNS, _ALWAYS_DIRECT = 500_000, 3000
+_ALTERNATIVE = "closed.throughput_sensitivity needs only MVA"
+
+
+class Realization(Mapping[tuple[int, ...], np.ndarray]):
+    """For each state, a tuple of queue lengths, the realization probability of each server.
+
+    Attributes
+    ----------
+    states, values_by_state : ndarray, shape (len(self), servers)
+        The same, as two tables.
+    sensitivity : ndarray
+        Their mean under the long-run distribution, which is d ln X / d ln mu for each server.
+    """
+
+    def __init__(self, placements: Placements, values: np.ndarray, demands: np.ndarray) -> None:
+        self._placements, self.states, self.values_by_state = placements, placements.counts, values
+        heights = self.states @ np.log(demands)
+        weights = np.exp(heights - heights.max())
+        self.sensitivity = weights @ values / weights.sum()
+
+    def __getitem__(self, state: Any) -> np.ndarray:
+        counts, first = np.asarray(state), self.states[0]
+        is_tuple = counts.shape == first.shape and counts.dtype.kind in "iu"
+        if not is_tuple or counts.min() < 0 or counts.sum() != first[0]:
+            raise KeyError(f"{state!r} does not place {first[0]} customers at {len(first)} servers")
+        return self.values_by_state[self._placements.number(counts[None])[0]]
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        return map(tuple, self.states.tolist())
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+
+def visit_demands(service_rates: ArrayLike, routing: ArrayLike) -> np.ndarray:
+    """Return the demands that `mva` takes, per visit to station 0.
+
+    Parameters
+    ----------
+    service_rates : array_like
+        The rate of each station's server.
+    routing : array_like
+        ``routing[i][j]`` is the probability of going from i to j. It must be irreducible.
+
+    Returns
+    -------
+    ndarray
+    """
+    rates, matrix, _ = checked_stations(service_rates, routing, 0)
+    identity = np.eye(len(rates))
+    connected = np.linalg.matrix_power(matrix + identity > 0, len(rates))
+    for origin, destination in np.argwhere(~connected)[:1]:
+        raise ModelError(
+            f"routing never leads from station {origin} to station {destination}; "
+            "give a routing that connects every station to every other"
+        )
+    others = np.linalg.solve((identity - matrix)[1:, 1:].T, matrix[0, 1:])
+    return np.append(1, others) / rates
+
+
+def throughput_sensitivity(service_rates: ArrayLike, routing: ArrayLike, population: int) -> np.ndarray:
+    """Return d ln X / d ln mu for each server: how much its queue grows with the last customer.
+
+    Parameters
+    ----------
+    service_rates, routing
+        As for `visit_demands`.
+    population : int
+        The number of customers, at least 1.
+
+    Returns
+    -------
+    ndarray
+    """
+    demands, size = visit_demands(service_rates, routing), whole("population", population, 1)
+    return mva(demands, size).queue_lengths - mva(demands, size - 1).queue_lengths
+
+
+def realization_probabilities(service_rates: ArrayLike, routing: ArrayLike, population: int) -> Realization:
+    """Solve for the probability that a tiny delay at each server delays the whole network.
+
+    Parameters
+    ----------
+    service_rates, routing
+        As for `visit_demands`.
+    population : int
+        The number of customers, at least 1.
+
+    Returns
+    -------
+    Realization
+        A mapping from each state, as a tuple, to one value for each server.
+    """
+    demands, size = visit_demands(service_rates, routing), whole("population", population, 1)
+    rates, matrix, _ = checked_stations(service_rates, routing, size)
+    servers = len(rates)
+    unknowns = servers * math.comb(size + servers - 2, servers - 1)
+    if unknowns > _MOST_UNKNOWNS:
+        raise ModelError(
+            f"population {size} at {servers} servers makes {unknowns:,} unknowns, over the limit "
+            f"of {_MOST_UNKNOWNS:,}; {_ALTERNATIVE}"
+        )
+    placements = Placements(size, servers)
+    busy = placements.counts > 0
+    flows = rates[:, None] * matrix * ~np.eye(servers, dtype=bool)
+    system = sp.eye_array(unknowns, format="csr") - _transfers(placements, flows, size)
+    values = np.zeros(busy.shape)
+    values[busy] = _solved(system, (placements.counts[busy] == size) * 1.0, servers)
+    if not (miss := abs(values.sum(axis=1) - 1).max()) < 1e-8:
+        raise ConvergenceError(f"the probabilities miss a sum of 1 by {miss:.0e}; {_ALTERNATIVE}")
+    return Realization(placements, np.clip(values, 0, 1), demands)
+
+
+def _transfers(placements: Placements, flows: np.ndarray, size: int) -> sp.csr_array:
+    """Weigh the unknowns after each next move. Those of a server that holds everyone are fixed."""
+    counts = placements.counts
+    busy = counts > 0
+    unknown = np.cumsum(busy).reshape(busy.shape) - 1
+    free, total = busy & (counts < size), busy @ flows.sum(axis=1)
+    parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for i, j in zip(*np.nonzero(flows), strict=True):
+        before = np.flatnonzero(busy[:, i])
+        after, share = placements.moved(before, i, j), flows[i, j] / total[before]
+        # A delay stays with a server that stays busy, and passes to an idle one that it wakes.
+        move, server = np.nonzero(free[before] & busy[after])
+        parts.append((share[move], unknown[before[move], server], unknown[after[move], server]))
+        wakes = free[before, i] & ~busy[before, j]
+        parts.append((share[wakes], unknown[before[wakes], i], unknown[after[wakes], j]))
+    values, *pairs = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csr_array((values, tuple(pairs)), shape=(int(busy.sum()),) * 2)
+
+
+def _solved(system: sp.csr_array, rhs: np.ndarray, servers: int) -> np.ndarray:
+    from scipy.sparse.linalg import lgmres, splu
+
+    if servers > 3 and len(rhs) > _ALWAYS_DIRECT:  # The factors would fill in.
+        return lgmres(system, rhs, rtol=1e-13, atol=0, inner_m=60, maxiter=100)[0]
+    return splu(sp.csc_array(system), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(rhs)

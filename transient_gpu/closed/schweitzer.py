@@ -1,0 +1,90 @@
+"""Schweitzer's closed form and bottleneck limit, for one class with no think time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .mva import Means, mva
+from .workload import checked_workload
+
+_TIE = 1e-12
+_MOST_CANCELLATION = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class BottleneckLimit:
+    """What the means tend to as the population grows.
+
+    Attributes
+    ----------
+    throughput : float
+        One over the largest demand.
+    shares : ndarray
+        The fraction of the population at each station. Tied bottlenecks share it equally.
+    queue_lengths, utilization : ndarray
+        By station. A bottleneck's queue is infinite.
+    """
+
+    throughput: float
+    shares: np.ndarray
+    queue_lengths: np.ndarray
+    utilization: np.ndarray
+
+
+def bottleneck_limit(demands: ArrayLike) -> BottleneckLimit:
+    """Return the limit of a large population.
+
+    Parameters
+    ----------
+    demands : array_like, shape (stations,)
+        Visits per cycle times mean service time.
+
+    Returns
+    -------
+    BottleneckLimit
+    """
+    row = checked_workload(demands, 1).demands[0]
+    loads = row / row.max()
+    tied = loads >= 1 - _TIE
+    lengths = np.divide(loads, 1 - loads, out=np.full(len(row), np.inf), where=~tied)
+    return BottleneckLimit(1 / row.max(), tied / tied.sum(), lengths, loads)
+
+
+def closed_form(demands: ArrayLike, population: int) -> Means:
+    """Solve a network of distinct demands, in a time that does not depend on the population.
+
+    Parameters
+    ----------
+    demands : array_like, shape (stations,)
+        Visits per cycle times mean service time. Ties and near ties are refused.
+    population : int
+        The number of customers.
+
+    Returns
+    -------
+    Means
+    """
+    (row,), (size,), _, _ = checked_workload(demands, population)
+    if not size:
+        return mva(row, 0)
+    used, largest = row > 0, row.max()
+    a = row[used] / largest
+    gaps = a[:, None] - a + np.diag(a)  # The diagonal then drops out of the weights.
+    with np.errstate(all="ignore"):
+        weights, powers = np.prod(a[:, None] / gaps, axis=1), a ** float(size)
+        terms = a[:, None] * weights * (powers[:, None] - powers) / gaps
+        constant, previous = weights @ powers, weights @ a ** (size - 1.0)
+        noise = (a[:, None] * abs(weights) * (powers[:, None] + powers) / abs(gaps)).sum() / size
+        reliable = noise + abs(weights) @ powers < _MOST_CANCELLATION * constant
+    if not reliable:
+        raise ModelError(
+            f"demands is {row.tolist()!r:.80}, whose values are too close for the closed form "
+            "to keep its accuracy; use closed.mva"
+        )
+    lengths, rate = np.zeros(len(row)), previous / constant / largest
+    lengths[used] = (size * weights * powers + terms.sum(axis=1)) / constant
+    logarithm = math.log(constant) + size * math.log(largest)
+    return Means(rate, lengths, rate * row, lengths / rate, logarithm)

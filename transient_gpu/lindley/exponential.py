@@ -1,0 +1,150 @@
+"""Stationary waiting times when all times are exponential."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..errors import ConvergenceError, ModelError
+
+_FAR_TAIL = 1e-14
+_MOST_BITS = 1 << 14
+
+
+@dataclass(frozen=True, eq=False)
+class WaitingTime:
+    """A distribution on x >= 0, with its `mean`."""
+
+    mean: float
+    _below: Callable[[np.ndarray], np.ndarray]
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return the probability of waiting at most `x`, for a number or an array."""
+        x = checks.real_array("x", x)
+        values, inside = np.where(np.isnan(x), np.nan, x > 0), (x >= 0) & (x < np.inf)
+        if inside.any():
+            values[inside] = np.clip(self._below(x[inside]), 0, 1)
+        return values[()]
+
+
+def extended_exponential(arrival_rate: float, service_rate: float, delay_rate: float) -> WaitingTime:
+    """Solve the extended Lindley equation in closed form, by Bessel functions.
+
+    Parameters
+    ----------
+    arrival_rate, service_rate, delay_rate : float
+        The rates of the gaps, the service times and the disordering delays.
+
+    Returns
+    -------
+    WaitingTime
+        Of the time from arrival to service, the delay included.
+    """
+    from flint import arb, ctx
+    from scipy.integrate import quad
+
+    arrival, service = _rates(arrival_rate, service_rate, 1)
+    delay = checks.positive("delay_rate", delay_rate)
+
+    # The Bessel functions overflow doubles when delays are long, so they are taken as balls.
+    def enclosed(x: float) -> Any:
+        order, b = (arb(service) - arrival) / delay, (arb(arrival) / service).sqrt()
+        first = 2 * b * service / delay
+        z = first * (-arb(delay) * x / 2).exp()
+        mix = first.bessel_k(order - 1) - b * first.bessel_k(order)
+        mix /= first.bessel_i(order - 1) + b * first.bessel_i(order)
+        return 2 * (z / 2) ** order * order.rgamma() * (mix * z.bessel_i(order) + z.bessel_k(order))
+
+    def below(x: float) -> float:
+        bits = 96
+        while bits <= _MOST_BITS:
+            with ctx.workprec(bits):
+                if (value := enclosed(x)).rad() < 1e-16:
+                    return float(value) * -math.expm1(-delay * x)
+            bits *= 2
+        raise ConvergenceError(f"delay_rate is {delay:g}, too small for the closed form; use extended_waiting_times")
+
+    scale = 1 / delay + 1 / (service - arrival)
+    edges = scale * np.array([0, 1e-4, 1e-2, 1, 5, 15, 50])
+    mean = quad(lambda x: 1 - below(x), 0, edges[-1], points=edges[1:-1], epsabs=0, epsrel=1e-11, limit=200)[0]
+    return WaitingTime(mean, np.vectorize(below))
+
+
+def higher_order_threshold(order: int) -> float:
+    """Return the largest load at which the equation of this `order` has a solution.
+
+    Parameters
+    ----------
+    order : int
+        The number of independent copies in the maximum.
+
+    Returns
+    -------
+    float
+    """
+    order = checks.whole("order", order, least=1)
+    return 1 / (math.sqrt(order) + math.sqrt(order - 1)) ** 2
+
+
+def higher_order_exponential(arrival_rate: float, service_rate: float, order: int) -> WaitingTime:
+    """Return the minimal solution of ``W = max over order copies of (W + service - gap)⁺``.
+
+    Parameters
+    ----------
+    arrival_rate, service_rate : float
+        The rates of the gaps and of the service times.
+    order : int
+        The number of independent copies. Order 1 is the M/M/1 queue.
+
+    Returns
+    -------
+    WaitingTime
+    """
+    from scipy.integrate import solve_ivp
+
+    arrival, service = _rates(arrival_rate, service_rate, order)
+    load = arrival / service
+    if order == 1:
+        slack = service - arrival
+        return WaitingTime(load / slack, lambda x: 1 - load * np.exp(-slack * x))
+    # The minimal solution has the faster of two possible tails, so follow it in from far out.
+    decay = (1 - load + math.sqrt(max((1 - load) ** 2 - 4 * (order - 1) * load, 0))) / 2
+    far = _FAR_TAIL * load
+
+    def any_of(copies: int, tail: Any) -> Any:
+        return -np.expm1(copies * np.log1p(-np.minimum(tail, 1 - 1e-16)))
+
+    def slopes(_: float, state: np.ndarray) -> list[float]:
+        tail, slope, _ = state
+        bend = (1 - load) * slope - load * (1 - tail) * any_of(order - 1, tail)
+        return [slope, bend, any_of(order, tail)]
+
+    def at_zero(_: float, state: np.ndarray) -> float:
+        return state[1] - load * (1 - state[0])
+
+    at_zero.terminal = True  # type: ignore[attr-defined]
+    start = [far, decay * far, order * far / decay]
+    options = {"rtol": 1e-12, "atol": 1e-12 * far, "dense_output": True, "events": at_zero}
+    path = solve_ivp(slopes, (0, 1e3), start, "DOP853", **options)
+
+    def below(x: np.ndarray) -> np.ndarray:
+        inward = path.t[-1] - service * x
+        tail = path.sol(np.maximum(inward, 0))[0] * np.exp(decay * np.minimum(inward, 0))
+        return 1 - any_of(order, tail)
+
+    return WaitingTime(float(path.y[2, -1]) / service, below)
+
+
+def _rates(arrival_rate: float, service_rate: float, order: int) -> tuple[float, float]:
+    arrival, service = checks.positive("arrival_rate", arrival_rate), checks.positive("service_rate", service_rate)
+    threshold = higher_order_threshold(order)
+    if arrival >= service or arrival / service > threshold * (1 + 1e-12):
+        raise ModelError(
+            f"the load is {arrival / service:.10g}, so there is no stationary solution; "
+            f"keep arrival_rate / service_rate below {threshold:.10g}"
+        )
+    return arrival, service

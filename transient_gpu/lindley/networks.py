@@ -1,0 +1,157 @@
+"""Star networks under message and circuit switching, and FAFS on general routes."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..errors import ModelError
+from ..resources import require_memory
+from .inputs import generator, require_in_order, traces
+from .switching import among_those_present, in_arrival_order
+
+_RULES = "fafs", "faafs", "faafs-preemptive", "fcfs"
+_BATCHES = 20
+
+
+def fafs_departures(
+    arrivals: ArrayLike, routes: Iterable[Iterable[Hashable]], service: Any, *, seed: Any = None
+) -> np.ndarray:
+    """Serve calls strictly in order of arrival, each needing every vertex of its route at once.
+
+    Parameters
+    ----------
+    arrivals : array_like
+        The arrival times, in order.
+    routes : iterable of iterables
+        The vertices that each call needs, under any hashable names.
+    service : trace, number or distribution
+        How long each call holds them.
+    seed : int or Generator, optional
+        For the draws from a distribution.
+
+    Returns
+    -------
+    ndarray
+        The departure times.
+    """
+    times, service = traces(None, seed, arrivals=arrivals, service=service)
+    require_in_order(times)
+    numbers: dict[Hashable, int] = {}
+    try:
+        listed = [[numbers.setdefault(vertex, len(numbers)) for vertex in route] for route in routes]
+    except TypeError:
+        raise ModelError(f"routes is {routes!r:.80}; give a collection of vertices for each call") from None
+    if len(listed) != len(times):
+        raise ModelError(f"routes has {len(listed)} entries; give one for each of {len(times)} calls")
+    starts = np.cumsum([0, *map(len, listed)])
+    return in_arrival_order(times, starts, np.array([v for route in listed for v in route], int), service)
+
+
+def star_departures(
+    arrivals: ArrayLike,
+    sources: ArrayLike,
+    destinations: ArrayLike,
+    service: Any,
+    source_service: Any = None,
+    *,
+    rule: str = "fafs",
+    seed: Any = None,
+) -> np.ndarray:
+    """Route calls from source lines to destination lines. A source serves in order of arrival.
+
+    Parameters
+    ----------
+    arrivals : array_like
+        The arrival times, in order.
+    sources, destinations : array_like
+        The two lines of each call, by number or name.
+    service : trace, number or distribution
+        The time that each call takes at its destination.
+    source_service : trace, number or distribution, optional
+        Given this, messages are switched: each is served by its source, and releases it before
+        going on. Otherwise circuits are: a call holds its source until its destination is done.
+    rule : {"fafs", "faafs", "faafs-preemptive", "fcfs"}
+        A destination serves strictly in order of arrival in the network; or the earliest such
+        arrival among those present, with or without preemption; or in order of reaching it.
+    seed : int or Generator, optional
+        For the draws from distributions.
+
+    Returns
+    -------
+    ndarray
+        The departure times.
+    """
+    checks.one_of("rule", rule, _RULES)
+    circuit = source_service is None
+    inputs = {"arrivals": arrivals, "service": service, "source_service": 0 if circuit else source_service}
+    ready, service, first_stage = traces(None, seed, True, **inputs)
+    require_in_order(ready)
+    origins, ends = _lines("sources", sources, len(ready)), _lines("destinations", destinations, len(ready))
+    each = np.arange(len(ready) + 1)
+    if not circuit or not len(ready):
+        ready = in_arrival_order(ready, each, origins, first_stage)
+    if rule != "fafs" and len(ready):
+        options = circuit, rule == "fcfs", rule == "faafs-preemptive"
+        return among_those_present(ready, origins, ends, service, *options)
+    if circuit:
+        both = np.stack([2 * origins, 2 * ends + 1], axis=1).ravel()
+        return in_arrival_order(ready, 2 * each, both, service)
+    return in_arrival_order(ready, each, ends, service)
+
+
+@dataclass(frozen=True, eq=False)
+class StarRun:
+    """The `sojourn_times` after the warm-up, their `mean`, and its `standard_error` by batches."""
+
+    sojourn_times: np.ndarray
+    mean: float
+    standard_error: float
+
+
+def simulate_star(
+    lines: int,
+    arrival_rate: float,
+    service: Any,
+    source_service: Any = None,
+    *,
+    rule: str = "fafs",
+    calls: int = 500_000,
+    seed: Any = None,
+) -> StarRun:
+    """Simulate a star whose sources get Poisson calls, addressed uniformly.
+
+    Parameters
+    ----------
+    lines : int
+        The number of sources, and of destinations.
+    arrival_rate : float
+        The rate of calls at each source.
+    service, source_service, rule, seed
+        As for `star_departures`.
+    calls : int
+        How many to simulate. The first tenth is dropped as a warm-up.
+
+    Returns
+    -------
+    StarRun
+    """
+    lines, rng = checks.whole("lines", lines, least=1), generator(seed)
+    calls, rate = checks.whole("calls", calls, 2 * _BATCHES), checks.positive("arrival_rate", arrival_rate)
+    require_memory(150 * calls, f"{calls:,} calls", "simulate fewer")
+    arrivals = np.cumsum(rng.exponential(1 / (rate * lines), calls))
+    sources, destinations = rng.integers(lines, size=(2, calls))
+    departures = star_departures(arrivals, sources, destinations, service, source_service, rule=rule, seed=rng)
+    sojourns = (departures - arrivals)[calls // 10 :]
+    means = [batch.mean() for batch in np.array_split(sojourns, _BATCHES)]
+    return StarRun(sojourns, float(sojourns.mean()), float(np.std(means, ddof=1) / _BATCHES**0.5))
+
+
+def _lines(name: str, lines: ArrayLike, count: int) -> np.ndarray:
+    array = np.asarray(lines)
+    if array.shape != (count,):
+        raise ModelError(f"{name} has shape {array.shape}; give one line for each of {count} calls")
+    return np.unique(array, return_inverse=True)[1]

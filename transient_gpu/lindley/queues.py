@@ -1,0 +1,153 @@
+"""Waiting times, customer by customer."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..jit import jit
+from .inputs import generator, is_random, require_in_order, traces
+
+
+def waiting_times(
+    service: Any, gaps: Any, servers: int = 1, *, customers: int | None = None, seed: Any = None
+) -> np.ndarray:
+    """Return each customer's wait in a first-come, first-served queue that starts empty.
+
+    Parameters
+    ----------
+    service, gaps : trace, number or distribution
+        Each customer's service time, and the time from its arrival to the next.
+    servers : int
+        The number of servers.
+    customers : int, optional
+        How many, if no input is a trace.
+    seed : int or Generator, optional
+        For the draws from distributions.
+
+    Returns
+    -------
+    ndarray
+    """
+    servers = checks.whole("servers", servers, least=1)
+    service, gaps = traces(customers, seed, servers > 1, service=service, gaps=gaps)
+    waits = np.empty(len(service))
+    if servers > 1:
+        serve(np.zeros(min(servers, len(service))), service, gaps, waits)
+    elif not _single_server(service, gaps, waits):
+        traces(None, None, service=service, gaps=gaps)  # This names the bad value.
+    return waits
+
+
+@jit
+def _single_server(service: np.ndarray, gaps: np.ndarray, waits: np.ndarray) -> bool:
+    """Run Lindley's recursion. The check on the values hides in its latency, and is returned."""
+    wait, valid = 0.0, True
+    for k in range(len(service)):
+        waits[k] = wait
+        step = service[k] - gaps[k]
+        valid &= (service[k] >= 0) & (gaps[k] >= 0) & (abs(step) < np.inf)
+        wait += step
+        wait = wait if wait > 0 else 0.0
+    return valid
+
+
+@jit
+def serve(workloads: np.ndarray, service: np.ndarray, gaps: np.ndarray, waits: np.ndarray) -> None:
+    """Advance the ascending `workloads` by Kiefer and Wolfowitz's recursion, noting the `waits`."""
+    for k in range(len(service)):
+        waits[k] = workloads[0]
+        joined = workloads[0] + service[k]
+        for i in range(1, len(workloads)):
+            workloads[i - 1] = max(min(workloads[i], joined) - gaps[k], 0.0)
+            joined = max(workloads[i], joined)
+        workloads[-1] = max(joined - gaps[k], 0.0)
+
+
+def extended_waiting_times(
+    service: Any, gaps: Any, delays: Any, *, customers: int | None = None, seed: Any = None
+) -> np.ndarray:
+    """Solve the extended equation ``W[n + 1] = max(delays[n + 1], W[n] + service[n] - gaps[n])``.
+
+    Parameters
+    ----------
+    service, gaps, customers, seed
+        As for `waiting_times`.
+    delays : trace, number or distribution
+        The time after its arrival before which each customer cannot be served.
+
+    Returns
+    -------
+    ndarray
+    """
+    return _extended(*traces(customers, seed, service=service, gaps=gaps, delays=delays))
+
+
+@jit
+def _extended(service: np.ndarray, gaps: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    waits = delays.copy()
+    for k in range(1, len(waits)):
+        waits[k] = max(delays[k], waits[k - 1] + service[k - 1] - gaps[k - 1])
+    return waits
+
+
+class Resequenced(NamedTuple):
+    """When each customer leaves the resequencing buffer, and when it leaves the server."""
+
+    released: np.ndarray
+    departures: np.ndarray
+
+
+def resequence(arrivals: Any, delays: Any, service: Any, *, seed: Any = None) -> Resequenced:
+    """Delay customers, put them back in order, and serve them at one server.
+
+    Parameters
+    ----------
+    arrivals : array_like
+        The arrival times, in order.
+    delays, service : trace, number or distribution
+        Each customer's disordering delay and service time.
+    seed : int or Generator, optional
+        For the draws from distributions.
+
+    Returns
+    -------
+    Resequenced
+    """
+    arrivals, delays, service = traces(None, seed, arrivals=arrivals, delays=delays, service=service)
+    require_in_order(arrivals)
+    waits = _extended(service, np.diff(arrivals), delays)
+    return Resequenced(np.maximum.accumulate(arrivals + delays), arrivals + waits + service)
+
+
+def higher_order_waits(
+    service: Any, gaps: Any, order: int, *, samples: int = 100_000, iterations: int = 200, seed: Any = None
+) -> np.ndarray:
+    """Sample the iterates of ``W = max over order copies of (W + service - gap)⁺``, from W = 0.
+
+    They rise to the minimal solution if there is one, and without bound if not.
+
+    Parameters
+    ----------
+    service, gaps : distribution, number or trace
+        A trace is resampled.
+    order : int
+        The number of independent copies.
+    samples, iterations : int
+        The size of the sample, and the number of times that the equation is applied to it.
+    seed : int or Generator, optional
+        For the draws.
+
+    Returns
+    -------
+    ndarray, shape (samples,)
+    """
+    order, rng = checks.whole("order", order, least=1), generator(seed)
+    waits = np.zeros(checks.whole("samples", samples, least=1))
+    count, inputs = order * len(waits), {"service": service, "gaps": gaps}
+    for _ in range(checks.whole("iterations", iterations)):
+        fresh = {n: t if is_random(t) else rng.choice(np.ravel(t), count) for n, t in inputs.items()}
+        work, relief = traces(count, rng, True, **fresh)
+        copies = rng.choice(waits, count) + work - relief
+        waits = copies.reshape(order, -1).max(axis=0, initial=0)
+    return waits
