@@ -124,7 +124,7 @@ def closed_network(
     flows = (rates[:, None] * routing * ~np.eye(len(rates), dtype=bool))[np.ix_(visited, visited)]
     size = math.comb(population + len(visited) - 1, population)
     require_memory(
-        size * (32 * len(rates) + 100 * np.count_nonzero(flows)),
+        size * (32 * len(rates) + 100 * int(np.count_nonzero(flows))),
         f"a closed network of {size:,} states",
         "use closed.mva for its long-run means",
     )

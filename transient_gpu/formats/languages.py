@@ -19,7 +19,7 @@ def read_source_model(source: Source, constants: Mapping[str, Any] | None = None
     except ImportError:
         raise source.error("source models need stormpy; install the extra 'storm'") from None
     # Storm logs to stdout, and its errors are raised here anyway.
-    stormpy.developer.set_loglevel(stormpy.developer.LogLevel.OFF)
+    stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
     suffix = plain_name(source.path).suffix.lower()
     with tempfile.TemporaryDirectory() as folder:
         decoded, built = Path(folder, f"model{suffix}"), Path(folder, "model.umb")

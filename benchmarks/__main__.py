@@ -1,0 +1,68 @@
+"""Runs the suites, prints their tables as Markdown, and records them as JSON."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import transient_gpu as tg
+from transient_gpu import checks
+from transient_gpu.devices import backend_chooser
+from transient_gpu.formats.atomic import checked_output
+
+from . import companions, explicit, kernels, paper, peers, plots, scaling, system
+from .report import Settings, Table, environment, markdown
+from .workloads import workloads
+
+SUITES = {
+    "paper": paper.run,
+    "peers": peers.run,
+    "explicit": explicit.run,
+    "scaling": scaling.run,
+    "kernels": kernels.run,
+    "system": system.run,
+    "companions": companions.run,
+    "huge": scaling.huge,
+}
+
+
+def main(
+    suites: Annotated[list[str] | None, typer.Argument(help=f"From {', '.join(SUITES)}.")] = None,
+    device: Annotated[str, typer.Option(help="cpu, cuda or cuda:N.")] = "cpu",
+    quick: Annotated[bool, typer.Option("--quick", help="Miniatures, for correctness.")] = False,
+    output: Annotated[Path | None, typer.Option(help="A JSON file to write.")] = None,
+    plot_folder: Annotated[Path | None, typer.Option("--plots", help="Where to draw.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="Seconds for each contender.")] = None,
+    workload: Annotated[list[str] | None, typer.Option(help="Race only on these.")] = None,
+    corpus: Annotated[Path | None, typer.Option(help="A folder of further chains.")] = None,
+) -> None:
+    """Run benchmark suites: by default all but 'huge'. Fails if one of our answers is wrong."""
+    names = [checks.one_of("the suite", name, SUITES) for name in suites or list(SUITES)[:-1]]
+    chosen = [checks.one_of("--workload", name, workloads(True)) for name in workload or ()]
+    backend_chooser(device)
+    if output:
+        checked_output(output, [".json"])
+    settings = Settings(device, quick, time_limit, chosen, corpus)
+    record = {"format_version": 1, "quick": quick, "environment": environment(device)}
+    tables: dict[str, Table] = {}
+    for name in names:
+        for title, table in SUITES[name](settings):
+            tables[title] = table
+            print(f"### {title}\n\n{markdown(table)}\n", flush=True)
+            if output:
+                output.write_text(json.dumps({**record, "tables": tables}, indent=1) + "\n")
+    if plot_folder:
+        plots.draw(tables, plot_folder)
+    if settings.faults:
+        sys.exit("\n".join(settings.faults))
+
+
+if __name__ == "__main__":
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.command()(main)
+    try:
+        app()
+    except (tg.ModelError, tg.DeviceError) as error:
+        sys.exit(f"benchmarks: {error}")

@@ -1,0 +1,64 @@
+"""Time and peak memory against states, stiffness and threads."""
+
+from typing import Any
+
+import numpy as np
+
+import transient_gpu as tg
+from transient_gpu.resources import thread_count
+
+from .isolation import Ours, isolated
+from .report import TOL, Settings, Suite
+from .workloads import thesis_example
+
+_MINIATURE = thesis_example(3, 6), 1e4
+_LIMIT = 3600
+
+
+def stiff(side: int, horizon: float = 10) -> tuple[tg.KroneckerChain, float]:
+    """Return a network at load 1 whose mass spreads as far over the lattice as stiff-1M's does."""
+    rate = (side + 1) ** 2 / 2048
+    queue = tg.Queue(5 * rate, rate, capacity=side - 1, servers=5)
+    return tg.overflow_network([queue, queue]), horizon
+
+
+def _measured(
+    settings: Settings, problem: tuple[tg.KroneckerChain, float], threads: int | None = None, tol: float = TOL
+) -> dict[str, Any]:
+    """Time a solve. The first queue is a chain on its own, which gives an independent check."""
+    (chain, horizon), limit = problem, settings.time_limit or _LIMIT
+    found = isolated(Ours(settings.device, tol=tol, keep=chain.size < 5e7), problem, _MINIATURE, limit, threads)
+    if found.failure or found.seconds is None:
+        settings.expect(False, f"{chain}: {found.failure}")
+        return {"states": chain.size, "seconds": found.failure}
+    first = tg.Queue(**chain.description["queues"][0])
+    alone = tg.solve(first, horizon, method="spectral", tol=tol)
+    error = float(np.abs(found.answer.marginal(0) - alone.marginal(0)).sum())
+    settings.expect(error <= tol, f"{chain}: the first queue is off by {error}")
+    return {
+        "states": chain.size,
+        "method": found.answer.stats.method,
+        "seconds": found.seconds,
+        "ns per state": 1e9 * found.seconds / chain.size,
+        "peak GiB": found.memory / 2**30,
+        "bytes per state": found.memory / chain.size,
+        "first queue's error": error,
+    }
+
+
+def run(settings: Settings) -> Suite:
+    """Yield a table for each of the three."""
+    sides = [31, 63] if settings.quick else [127, 255, 511, 1023, 2047, 4095]
+    side = 63 if settings.quick else 1023
+    yield "Scaling with states", [_measured(settings, stiff(n)) for n in sides]
+    horizons = [10.0, 1e4] if settings.quick else [1e-3, 0.1, 10.0, 1e4, 1e7]
+    yield "Scaling with stiffness", [
+        {"qT": 20 * (side + 1) ** 2 / 2048 * t, **_measured(settings, stiff(side, t))} for t in horizons
+    ]
+    counts = sorted({min(2**k, thread_count()) for k in range(thread_count().bit_length() + 1)})
+    yield "Scaling with threads", [{"threads": n, **_measured(settings, stiff(side), n)} for n in counts]
+
+
+def huge(settings: Settings) -> Suite:
+    """Yield the solve of 1e8 states, which takes minutes and most of 20 GiB."""
+    yield "A hundred million states", [_measured(settings, stiff(100 if settings.quick else 10_000), tol=1e-6)]

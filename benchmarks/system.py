@@ -1,0 +1,69 @@
+"""Start-up, small chains, a busy core, and MPI."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+import transient_gpu as tg
+
+from .isolation import Ours, isolated
+from .report import Settings, Suite, Table, fastest
+from .workloads import overloaded, workloads
+
+_SOLVE = """
+import transient_gpu as tg
+queue = tg.Queue(2560, 512, capacity=126, servers=5)
+tg.solve(tg.overflow_network([queue, queue]), 10, device="cpu")
+"""
+_ON_RANKS = """
+import transient_gpu as tg
+from mpi4py import MPI
+from benchmarks.workloads import workloads
+chain, options = workloads({quick})["stiff-1M"].chain, dict(method="gbdf", device="{device}")
+solutions = [tg.solve(chain, 10, comm=MPI.COMM_WORLD, **options) for _ in range(3)]
+if MPI.COMM_WORLD.rank == 0:
+    print(min(solution.stats.seconds for solution in solutions), solutions[0].mean(1)[0])
+"""
+
+
+def run(settings: Settings) -> Suite:
+    """Yield one table."""
+    rows: Table = []
+
+    def note(what: str, seconds: float | str | None) -> None:
+        rows.append({"what": what, "seconds": seconds})
+
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {} if settings.quick else {"NUMBA_CACHE_DIR": folder}
+        note("import, in a new process", fastest(lambda: _python("import transient_gpu"), 3, 3)[0])
+        note("first solve of 16,129 states, compiling", fastest(lambda: _python(_SOLVE, **cache), most=1)[0])
+        note("the same in a new process, compiled", fastest(lambda: _python(_SOLVE, **cache), 5, 3)[0])
+    small = tg.overflow_network([tg.Queue(500, 100, capacity=n, servers=5) for n in (8, 10)])
+    note("99 states at qT = 2e4, warm", fastest(lambda: tg.solve(small, 10), 1, 200)[0])
+    workload = workloads(settings.quick)["stiff-1M"]
+    arguments = Ours(settings.device), (workload.chain, workload.time), (overloaded(6), 1e3), 600
+    note("stiff-1M, idle", isolated(*arguments).seconds)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as hog:
+        try:
+            note("stiff-1M, with another process holding a core", isolated(*arguments).seconds)
+        finally:
+            hog.kill()
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH')}")
+    if launcher and find_spec("mpi4py"):
+        script, means = _ON_RANKS.format(quick=settings.quick, device=settings.device), []
+        for ranks in (1, 2):
+            seconds, mean = map(float, _python(script, launcher, "-n", str(ranks), OMP_NUM_THREADS="1").split())
+            note(f"stiff-1M by GBDF on {ranks} single-thread rank(s)", seconds)
+            means.append(mean)
+        settings.expect(abs(means[0] - means[1]) < 2e-8 * workload.chain.shape[1], "the ranks disagree")
+    yield "System", rows
+
+
+def _python(code: str, *launcher: str, **variables: str) -> str:
+    command, root = [*launcher, sys.executable, "-c", code], Path(__file__).parents[1]
+    options = {"env": {**os.environ, **variables}, "cwd": root}
+    return subprocess.check_output(command, text=True, **options)  # type: ignore[call-overload]
