@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
+from .factorised import with_short_indices
 from .gmres import under_gmres
 from .operator import Operator
 from .solver import Corrector, LinearSolver, Maker, planes_of
@@ -113,7 +114,7 @@ class _Plan:
         if len(levels) == 1 and len(rhs) <= _COARSEST:
             return self._new(np.linalg.pinv(matrix.toarray(), 1e-15), rhs)
         diagonal, jumps = matrix.diagonal(), sp.coo_array(-matrix)
-        turn = vertex_coloring(sp.csr_array(abs(matrix) + abs(matrix.T)), "MIS")
+        turn = vertex_coloring(with_short_indices(abs(matrix) + abs(matrix.T)), "MIS")
         order, first = np.argsort(turn, kind="stable"), self.used
         x = first + np.argsort(order)
         self.used += len(x)
@@ -149,7 +150,7 @@ def _identity(size: int) -> sp.csr_array:
 def _levels(matrix: sp.csr_array, coarsening: str | None) -> list[Any]:
     import pyamg
 
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix = with_short_indices(matrix)
     build = pyamg.air_solver if coarsening == "air" else pyamg.ruge_stuben_solver
     with warnings.catch_warnings(action="ignore"):
         return build(matrix, max_levels=30 if coarsening else 1, max_coarse=_COARSEST).levels

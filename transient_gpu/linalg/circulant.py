@@ -9,7 +9,10 @@ from .lattice import LatticeOperator
 
 
 class Circulant(HostCorrector):
-    """Replaces each Kronecker factor by the nearest circulant, which the FFT diagonalises."""
+    """Replaces each Kronecker factor by a circulant, which the FFT diagonalises.
+
+    As in Ma (2004), each diagonal is averaged over its own length and then wrapped round.
+    """
 
     def __init__(self, operator: LatticeOperator, planes: int, dtype: type) -> None:
         super().__init__(operator, planes, dtype)
@@ -18,7 +21,9 @@ class Circulant(HostCorrector):
         for term in operator.generator.terms:
             spectra = []
             for axis, (out, src, value) in term.items():
-                column = np.bincount((out - src) % shape[axis], value, shape[axis]) / shape[axis]
+                size = shape[axis]
+                lengths = np.maximum(size - abs(out - src), size / 2)
+                column = np.bincount((out - src) % size, value / lengths, size)
                 others = [other for other in range(len(shape)) if other != axis]
                 spectra.append(np.expand_dims(np.fft.fft(column), others))
             self.eigenvalues += math.prod(spectra)

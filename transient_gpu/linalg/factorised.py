@@ -62,3 +62,10 @@ def superlu(matrix: sp.sparray, shift: complex, ordering: str) -> Inverse:
         return splu(shifted, ordering, threshold, options={"SymmetricMode": True}).solve
     except RuntimeError:  # The shift is an eigenvalue, or rounds away.
         return lambda rhs: np.full_like(rhs, np.nan)
+
+
+def with_short_indices(matrix: sp.sparray) -> sp.csr_array:
+    """Return `matrix` in the form that pyamg takes."""
+    matrix = sp.csr_array(matrix)
+    matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix, np.int32)
+    return matrix

@@ -26,7 +26,7 @@ class GMRES(LinearSolver):
     Parameters
     ----------
     preconditioner : {None, "circulant"}
-        ``"circulant"`` is T. Chan's optimal circulant on each axis of a Kronecker chain, applied
+        ``"circulant"`` is T. Chan's circulant on each axis of a Kronecker chain, applied
         by FFT on the host.
     tol : float, optional
         The relative residual, in the 2-norm, that each system must reach.
@@ -40,7 +40,7 @@ class GMRES(LinearSolver):
     _: KW_ONLY
     tol: float | None = None
     max_iterations: int = 5000
-    restart: int = 400
+    restart: int = 500
 
     def __post_init__(self) -> None:
         super().__post_init__()

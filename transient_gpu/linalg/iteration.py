@@ -122,6 +122,8 @@ class Refinement(ShiftedSolver):
                 product(residual, x, shifts, rhs=rhs)
             else:
                 self.spread(residual, shifts, rhs)
+            if count and not (goal or recipe.single) and monitor.meets_tol(residual):
+                return Outcome(count, 0.0, True)  # That spares a costly last correction.
             steps = self.corrector()
             accelerator = anderson if self.slow else None
             if accelerator:

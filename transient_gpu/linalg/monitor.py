@@ -91,6 +91,14 @@ class Monitor:
             self._judge(smooth, hidden, residuals[sums : len(self.on_residuals), SQUARES])
         return scalars[2 * block :]
 
+    def meets_tol(self, residual: Array) -> bool:
+        """Whether each system's `residual` is within the solver's own tolerance."""
+        return self._excess(self.backend.measured(residual)[:, SQUARES]) <= 1
+
+    def _excess(self, squares: np.ndarray) -> float:
+        norms = np.sqrt(squares.reshape(self.systems, -1).sum(axis=1))
+        return float((norms / np.maximum(self.tol * self.rhs_norms, 1e-300)).max())
+
     def _across_ranks(self, weights: np.ndarray, vectors: Array) -> np.ndarray:
         """Return the norms of sums whose terms are spread over the ranks."""
         assert self.ranks is not None
@@ -109,8 +117,7 @@ class Monitor:
         self.error = max(self.error, hidden if hidden > self.residual_floor else 0)
         shortfall = self.error / self.goal.tol if self.goal else 0
         if self.tol:
-            norms = np.sqrt(squares.reshape(self.systems, -1).sum(axis=1))
-            shortfall = max(shortfall, *(norms / np.maximum(self.tol * self.rhs_norms, 1e-300)))
+            shortfall = max(shortfall, self._excess(squares))
         self.solved = bool(shortfall <= 1)
         self.shortfalls.append(shortfall)
 

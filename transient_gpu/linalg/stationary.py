@@ -13,11 +13,11 @@ from .iteration import Recipe, Refinement
 from .lattice import LatticeOperator, require_lattice
 from .multigrid.corrector import LatticeCycle
 from .multigrid.hierarchy import build_hierarchy, single_level
-from .multigrid.transfers import FromRates, Linear
+from .multigrid.thesis import ThesisCycle
 from .operator import Operator
 from .solver import LinearSolver, Maker
 
-_TRANSFERS = {"operator": FromRates, "linear": Linear}
+_SWEEPS_UP = 2  # The second finds its lines in cache, and saves more cycles than it costs.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Multigrid(LinearSolver):
     ----------
     transfers : {"operator", "linear"}
         ``"operator"`` follows the chain's own rates and converges at any load. ``"linear"`` is
-        the plain V(1,1) cycle of Ma (2004), with the modified restriction.
+        the plain V(1,1) cycle of Ma (2004), with the modified restriction. It converges only
+        near load 1, and runs on the host on assembled matrices.
     tol : float, optional
         The relative residual, in the 2-norm, that each system must reach. By default the method
         asks for just what its own tolerance needs.
@@ -43,7 +44,7 @@ class Multigrid(LinearSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("transfers", self.transfers, _TRANSFERS)
+        checks.one_of("transfers", self.transfers, ["operator", "linear"])
 
     def vectors_per_plane(self) -> float:
         return 5 + 2 * DEPTH
@@ -51,11 +52,12 @@ class Multigrid(LinearSolver):
     def recipe(self, operator: Operator) -> Recipe:
         """Build the hierarchy, and say how to iterate on it."""
         operator = require_lattice(operator, "Multigrid")
-        hierarchy = build_hierarchy(operator, _TRANSFERS[self.transfers])
-        tuned = self.transfers == "operator"
-        cycle = partial(LatticeCycle, operator, hierarchy, 2 if tuned else 1, True)
-        trusted = not hierarchy.levels or (tuned and operator.regular and bool(hierarchy.coarsest))
-        return Recipe(cycle, self.tol, self.max_iterations, trusted, True, tuned, not tuned)
+        if self.transfers == "linear":
+            return Recipe(partial(ThesisCycle, operator), self.tol, self.max_iterations, patient=True)
+        hierarchy = build_hierarchy(operator)
+        cycle = partial(LatticeCycle, operator, hierarchy, _SWEEPS_UP, True)
+        trusted = not hierarchy.levels or (operator.regular and bool(hierarchy.coarsest))
+        return Recipe(cycle, self.tol, self.max_iterations, trusted, single=True, accelerate=True)
 
     def prepare(self, operator: Operator) -> Maker:
         return partial(Refinement, operator, self.recipe(operator))

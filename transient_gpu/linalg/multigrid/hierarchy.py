@@ -57,7 +57,7 @@ def single_level(operator: LatticeOperator) -> Hierarchy:
     return Hierarchy([Level(operator.layout, operator.jumps, operator.exits)], None)
 
 
-def build_hierarchy(operator: LatticeOperator, rule: type[Rule]) -> Hierarchy:
+def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
     """Coarsen the fastest axes, over and over, until few states are left."""
     generator, layout = operator.generator, operator.layout
     budget = max(_FREE_VALUES, _VALUES_PER_STATE * operator.size)
@@ -76,7 +76,7 @@ def build_hierarchy(operator: LatticeOperator, rule: type[Rule]) -> Hierarchy:
             return Hierarchy([*levels, Level(layout, jumps, exits)], None)
         transfers = []
         for axis in sorted(axes, key=lambda axis: axis in layout.column_axes):
-            stencil, transfer = halve(stencil, rule(stencil, axis), lump)
+            stencil, transfer = halve(stencil, Rule(stencil, axis), lump)
             transfers.append(transfer)
         stencil = stencil.nonnegative()
         coarse = Layout(stencil.shape, layout.column_axes)

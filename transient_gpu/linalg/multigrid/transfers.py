@@ -1,10 +1,9 @@
 """Halving one axis: the transfers between two levels, and the coarse rates that they imply.
 
-Coarse state J stands on fine state 2J + phase, and exchanges mass with the fine states one step
+Coarse state J stands on fine state 2J, and exchanges mass with the fine states one step
 either side of that. Restriction and prolongation both conserve mass.
 """
 
-from abc import ABC, abstractmethod
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -15,26 +14,43 @@ from .stencil import Classes, Grid, Offset, Stencil, moved
 SIDES = (-1, 0, 1)
 
 
-class Rule(ABC):
-    """How mass moves between the levels along one axis of a stencil."""
+class Rule:
+    """Transfers that follow each state's own up and down rates, and so survive any drift.
 
-    phase: int
+    They are exact for a single queue. The even states and the last one are kept, since a full
+    queue changes what the rest of the network does. Two states merge into one.
+    """
 
     def __init__(self, stencil: Stencil, axis: int) -> None:
         self.classes, self.axis, self.size = stencil.classes, axis, stencil.shape[axis]
+        totals: dict[bool, np.ndarray] = defaultdict(lambda: np.zeros(()))
+        for offset in stencil.rates:
+            if offset[axis]:
+                totals[offset[axis] > 0] = totals[offset[axis] > 0] + stencil.rates[offset]
+        up, down = np.broadcast_arrays(totals[True], totals[False])
+        floor = 1e-12 * max(up.max(), down.max(), 1e-200)  # States that do not move split evenly.
+        self.up, self.down = np.maximum(up, floor), np.maximum(down, floor)
+        self.total = self.up + self.down
 
     @property
-    @abstractmethod
     def coarse_size(self) -> int:
         """The number of coarse states on the axis."""
+        return 1 if self.size == 2 else self.size // 2 + 1
 
-    @abstractmethod
     def upward_share(self, grid: Grid) -> np.ndarray:
         """Return the share of each in-between state's mass that is restricted upwards."""
+        share = self.classes.sample(self.up, grid) / self.classes.sample(self.total, grid)
+        return np.where(self.coordinates(grid) == self.size - 1, float(self.size > 2), share)
 
-    @abstractmethod
     def neighbour_weight(self, centres: Grid, side: int) -> np.ndarray:
         """Return the mass prolonged to one `side` of each centre, per unit left on the centre."""
+        neighbours = self.beside(centres, side)
+        feed = self.classes.sample(self.up if side > 0 else self.down, centres)
+        weight = feed / self.classes.sample(self.total, neighbours)
+        if self.size == 2:
+            return weight
+        # An odd last state belongs wholly to a coarse state that stands just past the end.
+        return np.where(self.coordinates(neighbours) == self.size - 1, float(side < 0), weight)
 
     def beside(self, grid: Grid, step: int) -> list[np.ndarray]:
         """Displace `grid` along the axis."""
@@ -49,62 +65,6 @@ class Rule(ABC):
     def inside(self, grid: Grid) -> np.ndarray:
         """Return whether the points of `grid` are within the axis."""
         return (self.coordinates(grid) >= 0) & (self.coordinates(grid) < self.size)
-
-
-class Linear(Rule):
-    """Ma's modified restriction, on the odd states, with its transpose as the prolongation."""
-
-    phase = 1
-
-    @property
-    def coarse_size(self) -> int:
-        return self.size // 2
-
-    def upward_share(self, grid: Grid) -> np.ndarray:
-        at = self.coordinates(grid)
-        return np.where(at == 0, 1, np.where(at == self.size - 1, 0, 0.5))
-
-    def neighbour_weight(self, centres: Grid, side: int) -> np.ndarray:
-        share = self.upward_share(self.beside(centres, side))
-        return share if side < 0 else 1 - share
-
-
-class FromRates(Rule):
-    """Transfers that follow each state's own up and down rates, and so survive any drift.
-
-    They are exact for a single queue. The even states and the last one are kept, since a full
-    queue changes what the rest of the network does. Two states merge into one.
-    """
-
-    phase = 0
-
-    def __init__(self, stencil: Stencil, axis: int) -> None:
-        super().__init__(stencil, axis)
-        totals: dict[bool, np.ndarray] = defaultdict(lambda: np.zeros(()))
-        for offset in stencil.rates:
-            if offset[axis]:
-                totals[offset[axis] > 0] = totals[offset[axis] > 0] + stencil.rates[offset]
-        up, down = np.broadcast_arrays(totals[True], totals[False])
-        floor = 1e-12 * max(up.max(), down.max(), 1e-200)  # States that do not move split evenly.
-        self.up, self.down = np.maximum(up, floor), np.maximum(down, floor)
-        self.total = self.up + self.down
-
-    @property
-    def coarse_size(self) -> int:
-        return 1 if self.size == 2 else self.size // 2 + 1
-
-    def upward_share(self, grid: Grid) -> np.ndarray:
-        share = self.classes.sample(self.up, grid) / self.classes.sample(self.total, grid)
-        return np.where(self.coordinates(grid) == self.size - 1, float(self.size > 2), share)
-
-    def neighbour_weight(self, centres: Grid, side: int) -> np.ndarray:
-        neighbours = self.beside(centres, side)
-        feed = self.classes.sample(self.up if side > 0 else self.down, centres)
-        weight = feed / self.classes.sample(self.total, neighbours)
-        if self.size == 2:
-            return weight
-        # An odd last state belongs wholly to a coarse state that stands just past the end.
-        return np.where(self.coordinates(neighbours) == self.size - 1, float(side < 0), weight)
 
 
 @dataclass(frozen=True)
@@ -126,7 +86,7 @@ def halve(stencil: Stencil, rule: Rule, lump: bool) -> tuple[Stencil, Transfer]:
     """
     axis, fine = rule.axis, stencil.classes
     centres, steps = fine.everywhere, stencil.steps()
-    centres[axis] = 2 * np.arange(rule.coarse_size) + rule.phase
+    centres[axis] = 2 * np.arange(rule.coarse_size)
     steps[axis] = {step + side for step in steps[axis] for side in SIDES}
     classes, grid = fine.refined(centres, steps)
     whole = np.ones([len(at) for at in grid])
