@@ -17,8 +17,8 @@ from .operator import Operator
 from .solver import Corrector, Goal, Outcome, ShiftedSolver
 
 _EPSILON = float(np.finfo(float).eps)
-# A cycle in single precision misjudges the slowest modes by about 1e-7 / |shift|.
-_SINGLE_PRECISION_SHIFTS = (2e-6, 1e6)
+# A cycle in single precision misjudges the slowest modes by up to 1e-7 / |shift|.
+_SINGLE_PRECISION_SHIFTS = (3e-7, 1e6)
 _SLOW = 0.3  # Acceleration adds half to an iteration's cost, and pays from about this factor.
 
 

@@ -13,7 +13,7 @@ from ..backends import Array, Backend
 from ..backends.base import Product
 from ..chains import Chain
 
-_SPARE_MEMORY = 0.8  # Of what is free, leaving the rest for results and other programs.
+_SPARE_MEMORY = 0.9  # Of what is free, leaving the rest for results and other programs.
 _NEGLIGIBLE_BYTES = 1 << 16  # A vector this small needs no look at the limits.
 
 

@@ -17,7 +17,7 @@ from .multigrid.thesis import ThesisCycle
 from .operator import Operator
 from .solver import LinearSolver, Maker
 
-_SWEEPS_UP = 2  # The second finds its lines in cache, and saves more cycles than it costs.
+_ROOM_TO_ACCELERATE = 40  # Vectors. With fewer, the method needs them all.
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,11 @@ class Multigrid(LinearSolver):
         if self.transfers == "linear":
             return Recipe(partial(ThesisCycle, operator), self.tol, self.max_iterations, patient=True)
         hierarchy = build_hierarchy(operator)
-        cycle = partial(LatticeCycle, operator, hierarchy, _SWEEPS_UP, True)
+        # Further sweeps find their lines in cache, and save more cycles than they cost.
+        sweeps = 2 if sum(size > 1 for size in operator.shape) < 3 else 3
+        cycle = partial(LatticeCycle, operator, hierarchy, sweeps, True)
         trusted = not hierarchy.levels or (operator.regular and bool(hierarchy.coarsest))
-        return Recipe(cycle, self.tol, self.max_iterations, trusted, single=True, accelerate=True)
+        return Recipe(cycle, self.tol, self.max_iterations, trusted, single=True, accelerate=operator.room() > _ROOM_TO_ACCELERATE)
 
     def prepare(self, operator: Operator) -> Maker:
         return partial(Refinement, operator, self.recipe(operator))

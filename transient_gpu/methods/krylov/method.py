@@ -50,7 +50,7 @@ class Krylov(Marcher):
 
     def march(self, leg: Leg) -> Iterator[State]:
         solver = (self.solver or BestEffort()).prepare(leg.operator)(1)
-        capacity = int(np.clip(leg.operator.room() - 4, _FEWEST_STEPS, self.max_vectors))
+        capacity = int(np.clip(leg.operator.room() - 5, _FEWEST_STEPS, self.max_vectors))
         return _Run(leg, Arnoldi(leg, solver, capacity)).states()
 
 
@@ -103,7 +103,7 @@ class _Run:
         sensitivity, projection = 1.0, None
         while not arnoldi.exhausted:
             # Each vector counts for less than the one before, so its solve may be looser.
-            tol = min(budget / (200 * self.strictness * sensitivity), 0.03)
+            tol = min(budget / (60 * self.strictness * sensitivity), 0.03)
             if not arnoldi.extend(tol):
                 break
             projection = arnoldi.projection()

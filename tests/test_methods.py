@@ -1,0 +1,139 @@
+"""The promise on chains of every kind, and the choice of method."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from random_chains import random_problem
+from reference import Network, exact, l1_errors, precise
+from scipy import stats
+from test_chains import peak_bytes
+
+import transient_gpu as tg
+from transient_gpu.linalg import choice
+from transient_gpu.methods import auto
+
+ROUND_OFF = 2e-13
+PAIR = Network([tg.Queue(5, 1, capacity=20, servers=5), tg.Queue(4, 1, capacity=17, servers=5)])
+
+
+def holds(solution, truth, tol=1e-8):
+    return (l1_errors(solution, truth) <= solution.error + ROUND_OFF).all() and solution.error.max() <= tol
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_tiny_chains_against_50_digits(seed):
+    chain, generator, times, start = random_problem(seed, 9)
+    truth = precise(generator, times, start)
+    assert holds(tg.solve(chain, times, start), truth)
+    assert_allclose(exact(generator, times, start), truth, atol=1e-14)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("seed", range(28))
+def test_auto_never_refuses(seed, dense, monkeypatch):
+    if not dense:  # As if the chain were too large for dense matrices.
+        monkeypatch.setattr(auto, "_NEVER_DENSE", 0)
+    chain, generator, times, start = random_problem(seed, 300)
+    assert holds(tg.solve(chain, times, start), exact(generator, times, start))
+
+
+@pytest.mark.parametrize("method", ["krylov", "gbdf", "uniformization"])
+def test_a_named_method_meets_tol_or_raises(method):
+    answered = 0
+    for seed in range(100, 121):
+        chain, generator, times, start = random_problem(seed, 150)
+        tol = [1e-8, 1e-4][seed % 2]
+        times /= max(times.max() * abs(generator).max() / 1e4, 1) if method == "uniformization" else 1
+        try:
+            solution = tg.solve(chain, times, start, method=method, tol=tol)
+        except tg.ConvergenceError:
+            continue
+        answered += 1
+        assert holds(solution, exact(generator, times, start), tol), seed
+    assert answered >= 19
+
+
+def test_uniformization_reaches_1e_14_with_a_bound():
+    queue = Network([tg.Queue(3, 2, capacity=12)])
+    solution = tg.solve(queue.chain(), [0.01, 4], method="uniformization", tol=1e-14)
+    truth = precise(queue.generator(), [0.01, 4])
+    assert l1_errors(solution, truth).max() <= 1e-14 and solution.error_is_bound
+    assert not tg.solve(queue.chain(), 4, method="krylov").error_is_bound
+    with pytest.raises(tg.ConvergenceError, match="smallest usable"):
+        tg.solve(queue.chain(), 1e9, method="uniformization")
+
+
+@pytest.mark.parametrize("method", ["uniformization", "auto"])
+def test_a_chain_too_big_to_store(method):
+    """Infinite servers in tandem, started empty, hold independent Poisson numbers."""
+    queues = [tg.Queue(rate, 1, capacity=10**9, servers=10**9) for rate in (30, 0)]
+    chain, times = tg.jackson_network(queues, np.eye(2, k=1)), np.array([0.5, 2])
+    solution = tg.solve(chain, times, method=method, keep_probabilities=False)
+    assert_allclose(solution.mean(0), 30 * (1 - np.exp(-times)), atol=1e-6)
+    assert_allclose(solution.mean(1), 30 * (1 - (1 + times) * np.exp(-times)), atol=1e-6)
+
+
+def test_the_box_travels_with_the_mass():
+    """Far from both walls, a queue's length is a difference of Poisson counts."""
+    chain = tg.overflow_network([tg.Queue(9, 1, capacity=10**6), tg.Queue(1, 2, capacity=10**6)])
+    solution = tg.solve(chain, [5, 900], (5000, 0), method="uniformization", keep_probabilities=False)
+    for time, found, bound in zip(solution.times, solution.marginal(0), solution.error, strict=True):
+        truth = stats.skellam.pmf(np.arange(20_000) - 5000, 9 * time, time)
+        assert abs(found[:20_000] - truth).sum() <= bound + 1e-11
+
+
+@pytest.mark.parametrize("method", ["uniformization", "krylov", "gbdf"])
+def test_a_thousand_times_cost_a_few_vectors(method):
+    chain, times = tg.overflow_network([tg.Queue(40, 8, capacity=149, servers=5)] * 2), np.linspace(1, 30, 1000)
+    few = tg.solve(chain, times[::333], method=method, tol=1e-6)
+    found = []
+    peak = peak_bytes(lambda: found.append(tg.solve(chain, times, method=method, tol=1e-6, keep_probabilities=False)))
+    assert peak < 8 * chain.size * 250
+    assert abs(found[0].marginal(1)[::333] - few.marginal(1)).sum(axis=1).max() < 2e-6
+
+
+def test_krylov_restarts_under_a_memory_limit():
+    solution = tg.solve(PAIR.chain(), [1, 40], method=tg.Krylov(max_vectors=12))
+    assert holds(solution, exact(PAIR.generator(), [1, 40])) and solution.stats.linear_solves > 24
+
+
+def test_auto_picks_by_cost():
+    stiff = tg.overflow_network([tg.Queue(500, 100, capacity=99, servers=5)] * 2)
+    picks = [tg.solve(stiff, time).stats.method for time in (0.01, 1e4)]
+    assert picks == ["uniformization", "krylov"]
+    assert tg.solve(stiff.to_scipy(), 1e3).stats.method == "uniformization+krylov"
+
+
+def test_auto_goes_on_with_another_method(monkeypatch):
+    march = tg.Krylov.march
+
+    def stalling(self, leg):
+        yield next(march(self, leg))
+        raise tg.ConvergenceError("stalled")
+
+    monkeypatch.setattr(tg.Krylov, "march", stalling)
+    monkeypatch.setattr(auto, "_NEVER_DENSE", 0)
+    solution = tg.solve(PAIR.chain(), [10, 1e6])
+    assert solution.stats.method == "krylov+gbdf" and holds(solution, exact(PAIR.generator(), [10, 1e6]))
+
+
+def test_explicit_chains_with_much_fill_go_to_multigrid(monkeypatch):
+    monkeypatch.setattr(choice, "CHEAP_FACTORS", 0)
+    solution = tg.solve(PAIR.generator(), 30, method="krylov")
+    assert holds(solution, exact(PAIR.generator(), 30)) and solution.stats.iterations > 2
+
+
+def test_twenty_components():
+    """A common shock fails every component at once, so each is still a chain on its own."""
+    fails, mends, shock = np.eye(2, k=1), np.eye(2, k=-1), np.array([[0, 1], [0, 1]])
+    events = [tg.Event(r, {i: m}) for i in range(20) for r, m in [(0.01 * (i + 1), fails), (2, mends)]]
+    events.append(tg.Event(0.1, {3: shock, 17: shock}))
+    solution = tg.solve(tg.KroneckerChain([2] * 20, events), 1, keep_probabilities=False)
+    for axis, rate in [(0, 0.01), (3, 0.14), (17, 0.28), (19, 0.2)]:
+        assert solution.mean(axis)[0] == pytest.approx(rate / (rate + 2) * -np.expm1(-rate - 2), abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov"])
+def test_six_short_queues(method):
+    network = Network([tg.Queue(2 * r, r, capacity=2, servers=2) for r in (1, 30, 2, 500, 9, 1)])
+    assert holds(tg.solve(network.chain(), [0.1, 50], method=method), exact(network.generator(), [0.1, 50]))
