@@ -18,10 +18,15 @@ def _plain_loop(service: list[float], gaps: list[float]) -> list[float]:
 def run(settings: Settings) -> Suite:
     """Yield one table."""
     rng, size = np.random.default_rng(0), 1000 if settings.quick else 1_000_000
-    demands, (service, gaps) = rng.uniform(0.5, 2, (20, 4)), rng.exponential([[0.9], [1]], (2, size))
+    demands, (service, gaps) = (
+        rng.uniform(0.5, 2, (20, 4)),
+        rng.exponential([[0.9], [1]], (2, size)),
+    )
     lists = service.tolist(), gaps.tolist()
     calls = {
-        "expansion: 20 classes of 100 jobs at 4 stations": lambda: closed.asymptotic(demands, [100] * 20, 6000),
+        "expansion: 20 classes of 100 jobs at 4 stations": lambda: closed.asymptotic(
+            demands, [100] * 20, 6000
+        ),
         f"MVA: population {size:,} at 4 stations": lambda: closed.mva(demands[0], size),
         f"G/G/1: {size:,} customers": lambda: lindley.waiting_times(service, gaps),
         "the same by a plain Python loop over lists": lambda: _plain_loop(*lists),

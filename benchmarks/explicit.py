@@ -40,7 +40,9 @@ def run(settings: Settings) -> Suite:
         reference = tg.solve(chain, time, 0, method="uniformization", tol=TOL / 100, device="cpu")
         found = isolated(Ours(settings.device), problem, miniature, limit)
         ours = verdict("auto", found, vector(reference))
-        theirs = verdict("Storm", isolated(rivals.storm, problem, miniature, limit), vector(reference))
+        theirs = verdict(
+            "Storm", isolated(rivals.storm, problem, miniature, limit), vector(reference)
+        )
         settings.expect(isinstance(ours["seconds"], float), f"{name}: auto is {ours['seconds']}")
         row = {"chain": name, "states": chain.size, "T": float(time), "auto, s": ours["seconds"]}
         row |= {"method": found.answer and found.answer.stats.method, "Storm, s": theirs["seconds"]}
@@ -48,5 +50,9 @@ def run(settings: Settings) -> Suite:
             row["ratio"] = theirs["seconds"] / ours["seconds"]
         rows.append(row)
     ratios = [row["ratio"] for row in rows if "ratio" in row and row["states"] >= 10_000]
-    mean = [{"chain": "geometric mean, from 10,000 states", "ratio": geometric_mean(ratios)}] if ratios else []
+    mean = (
+        [{"chain": "geometric mean, from 10,000 states", "ratio": geometric_mean(ratios)}]
+        if ratios
+        else []
+    )
     yield "Explicit chains", rows + mean

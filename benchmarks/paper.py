@@ -42,7 +42,9 @@ GMRES_COUNTS: dict[tuple[str | None, int], list[int | None]] = {
 }
 
 
-def as_in_the_thesis(chain: tg.KroneckerChain, solver: Any = None, device: str = "cpu") -> tg.Solution:
+def as_in_the_thesis(
+    chain: tg.KroneckerChain, solver: Any = None, device: str = "cpu"
+) -> tg.Solution:
     """Take 10 steps of GBDF3, with systems solved to a relative residual of 1e-6."""
     method = tg.GBDF(order=3, steps=10, solver=solver or tg.Multigrid("linear", tol=1e-6))
     return tg.solve(chain, HORIZON, method=method, device=device)
@@ -61,15 +63,24 @@ def run(settings: Settings) -> Suite:
             solver = tg.GMRES(preconditioner, tol=1e-6)
             found = as_in_the_thesis(thesis_example(number, level), solver, settings.device)
             printed = counts[level - 3] or "over 300"
-            rows[-1][f"{preconditioner or 'plain'}, Ex. {number}"] = f"{found.stats.iterations} ({printed})"
+            rows[-1][f"{preconditioner or 'plain'}, Ex. {number}"] = (
+                f"{found.stats.iterations} ({printed})"
+            )
     yield "GMRES iterations", rows
 
 
 def _row(settings: Settings, number: int, servers: int, level: int) -> dict[str, Any]:
-    chain, printed, device = thesis_example(number, level, servers), PRINTED[number, servers], settings.device
+    chain, printed, device = (
+        thesis_example(number, level, servers),
+        PRINTED[number, servers],
+        settings.device,
+    )
     truth = tg.solve(chain, HORIZON, tol=1e-10, device=device).probabilities
     seconds, gbdf = fastest(lambda: as_in_the_thesis(chain, device=device), 0.5, 3)
-    power, cycles = math.floor(math.log2(tg.RK4().largest_stable_step(chain))), gbdf.stats.iterations
+    power, cycles = (
+        math.floor(math.log2(tg.RK4().largest_stable_step(chain))),
+        gbdf.stats.iterations,
+    )
     steps, explicit = round(HORIZON / 2.0**power), tg.RK4(2.0**power)
 
     def beside(ours: Any, theirs: Any) -> str:
@@ -79,8 +90,13 @@ def _row(settings: Settings, number: int, servers: int, level: int) -> dict[str,
     row: dict[str, Any] = {"M": level, "log2 h_c": beside(power, printed.steps)}
     row |= dict.fromkeys(["RK4 operations"] * (number <= 3) + ["RK4, s", "RK4 error"])
     if steps * chain.size < _MOST_RK4_WORK:
-        taken, rk4 = fastest(lambda: tg.solve(chain, HORIZON, method=explicit, device=device), 0.5, 3)
-        row |= {"RK4, s": beside(f"{taken:.2g}", times[0]), "RK4 error": float(abs(rk4.probabilities - truth).sum())}
+        taken, rk4 = fastest(
+            lambda: tg.solve(chain, HORIZON, method=explicit, device=device), 0.5, 3
+        )
+        row |= {
+            "RK4, s": beside(f"{taken:.2g}", times[0]),
+            "RK4 error": float(abs(rk4.probabilities - truth).sum()),
+        }
     row["V-cycles"] = beside(cycles, printed.cycles)
     if number <= 3:  # The thesis's own models of the work.
         for name, ours, theirs in [

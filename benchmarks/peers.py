@@ -71,4 +71,7 @@ def _race(settings: Settings, name: str, workload: Workload, small: Workload) ->
     yield f"Peers: {name}", rows
     if name == _SWEPT:
         tols = [1e-4] if settings.quick else [1e-3, 1e-5, 1e-7, 1e-10]
-        yield f"Accuracy: {name}", [{"tol": t, **ours(m, t)} for m in ("krylov", "gbdf") for t in tols]
+        yield (
+            f"Accuracy: {name}",
+            [{"tol": t, **ours(m, t)} for m in ("krylov", "gbdf") for t in tols],
+        )

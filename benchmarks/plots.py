@@ -36,7 +36,10 @@ def _races(races: dict[str, Table]) -> Figure:
                 bars, label = panel.barh(place, value, color=colour), f"{value:.3g}"
             else:
                 stopped = value.startswith("over")
-                length, label = float(value.split()[1]) if stopped else 0.005, value.removesuffix(" s")
+                length, label = (
+                    float(value.split()[1]) if stopped else 0.005,
+                    value.removesuffix(" s"),
+                )
                 bars = panel.barh(place, length, color="none", edgecolor=colour, hatch="///")
             panel.bar_label(bars, [label], padding=2, fontsize=8)
         panel.set_yticks(range(len(_SHOWN)), _SHOWN if number % 3 == 0 else [""] * len(_SHOWN))

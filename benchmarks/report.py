@@ -62,14 +62,22 @@ def environment(device: str) -> dict[str, Any]:
         "gpu": gpu.model if gpu else None,
         "python": platform.python_version(),
         "transient-gpu": __version__,
-        **{name: installed[name] for name in sorted(installed) if name in _PACKAGES or "cupy" in name},
+        **{
+            name: installed[name]
+            for name in sorted(installed)
+            if name in _PACKAGES or "cupy" in name
+        },
     }
 
 
 def markdown(table: Table) -> str:
     """Write a table, with three digits to a number."""
     columns = list(dict.fromkeys(name for row in table for name in row))
-    rows = [columns, ["---"] * len(columns), *([_cell(row.get(c)) for c in columns] for row in table)]
+    rows = [
+        columns,
+        ["---"] * len(columns),
+        *([_cell(row.get(c)) for c in columns] for row in table),
+    ]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 

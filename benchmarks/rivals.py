@@ -33,7 +33,9 @@ def bdf(chain: Any, time: float) -> Call:
 
     matrix, start = _problem(chain)
     options = {"jac": sp.csc_array(matrix), "rtol": 0.1 * TOL, "atol": 0.1 * TOL / len(start)}
-    return lambda: solve_ivp(lambda _, p: matrix @ p, (0, time), start, "BDF", [time], **options).y[:, 0]
+    return lambda: solve_ivp(lambda _, p: matrix @ p, (0, time), start, "BDF", [time], **options).y[
+        :, 0
+    ]
 
 
 def storm(chain: Any, time: float) -> Call:
@@ -41,7 +43,9 @@ def storm(chain: Any, time: float) -> Call:
     from stormpy import datastructures, developer
 
     if not _storm_is_set:  # Its settings can be given only once.
-        developer.set_from_exploded_string(["--timebounded:precision", "1e-9", "--timebounded:absolute"])
+        developer.set_from_exploded_string(
+            ["--timebounded:precision", "1e-9", "--timebounded:absolute"]
+        )
         _storm_is_set.append(True)
     generator = sp.csr_array(_problem(chain)[0].T)
     size, exits = generator.shape[0], -generator.diagonal()
@@ -69,7 +73,9 @@ def lu(chain: Any, time: float) -> Call:
     shifted = sp.csr_array(sp.eye_array(len(start)) - 0.1 * time * matrix)
 
     def superlu() -> Callable[[np.ndarray], np.ndarray]:
-        return splu(sp.csc_array(shifted), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        return splu(
+            sp.csc_array(shifted), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        ).solve
 
     def call() -> Call:
         inverse = _pardiso(shifted) if len(chain.shape) > 2 else None

@@ -23,11 +23,16 @@ def stiff(side: int, horizon: float = 10) -> tuple[tg.KroneckerChain, float]:
 
 
 def _measured(
-    settings: Settings, problem: tuple[tg.KroneckerChain, float], threads: int | None = None, tol: float = TOL
+    settings: Settings,
+    problem: tuple[tg.KroneckerChain, float],
+    threads: int | None = None,
+    tol: float = TOL,
 ) -> dict[str, Any]:
     """Time a solve. The first queue is a chain on its own, which gives an independent check."""
     (chain, horizon), limit = problem, settings.time_limit or _LIMIT
-    found = isolated(Ours(settings.device, tol=tol, keep=chain.size < 5e7), problem, _MINIATURE, limit, threads)
+    found = isolated(
+        Ours(settings.device, tol=tol, keep=chain.size < 5e7), problem, _MINIATURE, limit, threads
+    )
     if found.failure or found.seconds is None:
         settings.expect(False, f"{chain}: {found.failure}")
         return {"states": chain.size, "seconds": found.failure}
@@ -52,13 +57,23 @@ def run(settings: Settings) -> Suite:
     side = 63 if settings.quick else 1023
     yield "Scaling with states", [_measured(settings, stiff(n)) for n in sides]
     horizons = [10.0, 1e4] if settings.quick else [1e-3, 0.1, 10.0, 1e4, 1e7]
-    yield "Scaling with stiffness", [
-        {"qT": 20 * (side + 1) ** 2 / 2048 * t, **_measured(settings, stiff(side, t))} for t in horizons
-    ]
+    yield (
+        "Scaling with stiffness",
+        [
+            {"qT": 20 * (side + 1) ** 2 / 2048 * t, **_measured(settings, stiff(side, t))}
+            for t in horizons
+        ],
+    )
     counts = sorted({min(2**k, thread_count()) for k in range(thread_count().bit_length() + 1)})
-    yield "Scaling with threads", [{"threads": n, **_measured(settings, stiff(side), n)} for n in counts]
+    yield (
+        "Scaling with threads",
+        [{"threads": n, **_measured(settings, stiff(side), n)} for n in counts],
+    )
 
 
 def huge(settings: Settings) -> Suite:
     """Yield the solve of 1e8 states, which takes minutes and most of 20 GiB."""
-    yield "A hundred million states", [_measured(settings, stiff(100 if settings.quick else 10_000), tol=1e-6)]
+    yield (
+        "A hundred million states",
+        [_measured(settings, stiff(100 if settings.quick else 10_000), tol=1e-6)],
+    )

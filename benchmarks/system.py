@@ -40,8 +40,14 @@ def run(settings: Settings) -> Suite:
     with tempfile.TemporaryDirectory() as folder:
         cache = {} if settings.quick else {"NUMBA_CACHE_DIR": folder}
         note("import, in a new process", fastest(lambda: _python("import transient_gpu"), 3, 3)[0])
-        note("first solve of 16,129 states, compiling", fastest(lambda: _python(_SOLVE, **cache), most=1)[0])
-        note("the same in a new process, compiled", fastest(lambda: _python(_SOLVE, **cache), 5, 3)[0])
+        note(
+            "first solve of 16,129 states, compiling",
+            fastest(lambda: _python(_SOLVE, **cache), most=1)[0],
+        )
+        note(
+            "the same in a new process, compiled",
+            fastest(lambda: _python(_SOLVE, **cache), 5, 3)[0],
+        )
     small = tg.overflow_network([tg.Queue(500, 100, capacity=n, servers=5) for n in (8, 10)])
     note("99 states at qT = 2e4, warm", fastest(lambda: tg.solve(small, 10), 1, 200)[0])
     workload = workloads(settings.quick)["stiff-1M"]
@@ -52,14 +58,20 @@ def run(settings: Settings) -> Suite:
             note("stiff-1M, with another process holding a core", isolated(*arguments).seconds)
         finally:
             hog.kill()
-    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH')}")
+    launcher = shutil.which(
+        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH')}"
+    )
     if launcher and find_spec("mpi4py"):
         script, means = _ON_RANKS.format(quick=settings.quick, device=settings.device), []
         for ranks in (1, 2):
-            seconds, mean = map(float, _python(script, launcher, "-n", str(ranks), OMP_NUM_THREADS="1").split())
+            seconds, mean = map(
+                float, _python(script, launcher, "-n", str(ranks), OMP_NUM_THREADS="1").split()
+            )
             note(f"stiff-1M by GBDF on {ranks} single-thread rank(s)", seconds)
             means.append(mean)
-        settings.expect(abs(means[0] - means[1]) < 2e-8 * workload.chain.shape[1], "the ranks disagree")
+        settings.expect(
+            abs(means[0] - means[1]) < 2e-8 * workload.chain.shape[1], "the ranks disagree"
+        )
     yield "System", rows
 
 

@@ -24,20 +24,28 @@ def random_chain(kind, rng, states, orders=12):
         events, total = [], 0
         for rate in rates(3 * axes):
             chosen = rng.choice(axes, min(rng.integers(1, 3), axes), replace=False)
-            factors = {int(a): np.diag(rng.random(shape[a]) < 0.9) @ _band(rng, shape[a]) for a in chosen}
+            factors = {
+                int(a): np.diag(rng.random(shape[a]) < 0.9) @ _band(rng, shape[a]) for a in chosen
+            }
             events.append(tg.Event(rate, factors))
-            total = total + rate * reduce(np.kron, [factors.get(a, np.eye(n)) for a, n in enumerate(shape)])
+            total = total + rate * reduce(
+                np.kron, [factors.get(a, np.eye(n)) for a, n in enumerate(shape)]
+            )
         return tg.KroneckerChain(shape, events), with_diagonal(total)
     jumps = rates(size, size) * (rng.random((size, size)) < 3 / size)
     if kind == "absorbing":
         jumps[rng.random(size) < 0.05] = 0
     elif kind == "clusters":
         group = rng.integers(4, size=size)
-        inside, between = (rng.random((size, size)) * (rng.random((size, size)) < c / size) for c in (20, 0.3))
+        inside, between = (
+            rng.random((size, size)) * (rng.random((size, size)) < c / size) for c in (20, 0.3)
+        )
         jumps = np.where(group[:, None] == group, inside, between * 10.0 ** -rng.uniform(4, orders))
     elif kind == "ring":  # It rings for a long time, beside a slow switch.
         turn = np.roll(np.eye(size // 2), 1, axis=1) * rng.uniform(0.5, 2, (size // 2, 1))
-        jumps = np.kron(np.eye(2), turn) + np.kron(1 - np.eye(2), np.eye(size // 2)) * 10 ** -rng.uniform(2, 6)
+        jumps = np.kron(np.eye(2), turn) + np.kron(
+            1 - np.eye(2), np.eye(size // 2)
+        ) * 10 ** -rng.uniform(2, 6)
     elif kind == "birth-death":
         jumps = np.diag(rates(size - 1), 1) + np.diag(rates(size - 1), -1)
     return with_diagonal(jumps), with_diagonal(jumps)

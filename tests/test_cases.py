@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 import transient_gpu as tg
 
 Q2 = np.array([[-1.0, 1], [2, -2]])
-every_method = pytest.mark.parametrize("method", ["auto", "gbdf", "krylov", "uniformization", "rk4"])
+every_method = pytest.mark.parametrize(
+    "method", ["auto", "gbdf", "krylov", "uniformization", "rk4"]
+)
 stiff_methods = pytest.mark.parametrize("method", ["auto", "gbdf", "krylov"])
 
 
@@ -43,7 +45,9 @@ def test_nothing_to_do(method):
 @pytest.mark.parametrize(("rate", "expected"), [(1e4, 0.3934465955), (1e9, 0.3934693401)])
 def test_stiffness(method, rate, expected):
     generator = [[-rate, rate, 0], [rate, -rate - 1, 1], [0, 0, 0]]
-    assert tg.solve(generator, 1, method=method).probabilities[0, 2] == pytest.approx(expected, abs=5e-9)
+    assert tg.solve(generator, 1, method=method).probabilities[0, 2] == pytest.approx(
+        expected, abs=5e-9
+    )
 
 
 @stiff_methods
@@ -61,14 +65,18 @@ def test_mass_over_a_long_horizon(method):
 
 @every_method
 def test_a_reward_over_a_short_horizon(method):
-    solution = tg.solve([[-6, 6], [0, 0]], [0.1, np.inf], method=method, rewards={"r": [1, 0]}, accumulate=True)
+    solution = tg.solve(
+        [[-6, 6], [0, 0]], [0.1, np.inf], method=method, rewards={"r": [1, 0]}, accumulate=True
+    )
     assert_allclose(solution.accumulated["r"], [0.0751980607, 1 / 6], atol=1e-9)
     assert_allclose(solution.expected["r"], [np.exp(-0.6), 0], atol=1e-8)
 
 
 @every_method
 def test_temporary_overload(method):
-    day = tg.Schedule([(t, tg.Queue(rate, 1, capacity=100, servers=5)) for t, rate in [(0, 4), (2, 7), (4, 3)]])
+    day = tg.Schedule(
+        [(t, tg.Queue(rate, 1, capacity=100, servers=5)) for t, rate in [(0, 4), (2, 7), (4, 3)]]
+    )
     means = tg.solve(day, [2, 4, 6], method=method, tol=1e-10).mean(0)
     assert_allclose(means, [3.6134488655, 8.9790996387, 6.3209403073], atol=1e-8)
 
@@ -90,7 +98,9 @@ def test_the_other_convention():
         tg.solve(Q2.T, 1)
 
 
-@pytest.mark.parametrize("method", ["auto", "gbdf", "krylov", "uniformization", tg.Krylov(tg.PyAMG())], ids=str)
+@pytest.mark.parametrize(
+    "method", ["auto", "gbdf", "krylov", "uniformization", tg.Krylov(tg.PyAMG())], ids=str
+)
 def test_repeatability(method):
     chain, answers = tg.overflow_network([tg.Queue(50, 10, capacity=60, servers=5)] * 2), []
     for seed in (1, 2):

@@ -19,7 +19,9 @@ PAIR = tg.overflow_network([QUEUE, QUEUE])
 @given(st.integers(0, 2**32))
 def test_networks_equal_their_enumeration(seed):
     network = random_network(np.random.default_rng(seed), states=100)
-    np.testing.assert_allclose(network.chain().to_scipy().toarray(), network.generator(), 1e-12, 1e-10)
+    np.testing.assert_allclose(
+        network.chain().to_scipy().toarray(), network.generator(), 1e-12, 1e-10
+    )
 
 
 def test_events_are_kronecker_products_off_the_diagonal():
@@ -66,7 +68,10 @@ def test_solving_assembles_nothing(monkeypatch, method):
         (lambda: tg.Queue(1, 1, capacity=3, batch_sizes=[0.5, 0.4]), "sums to 0.9"),
         (lambda: tg.jackson_network([QUEUE] * 2, [[0.7, 0.6], [0, 0]]), "sums to 1.3"),
         (lambda: tg.overflow_network([QUEUE] * 2, {0: [2]}), "is 2"),
-        (lambda: tg.overflow_network([tg.Queue(1, 1, capacity=3, batch_sizes=[0, 1]), QUEUE]), "batch"),
+        (
+            lambda: tg.overflow_network([tg.Queue(1, 1, capacity=3, batch_sizes=[0, 1]), QUEUE]),
+            "batch",
+        ),
         (lambda: tg.KroneckerChain((2,), [tg.Event(1, {0: np.eye(3)})]), r"\(3, 3\)"),
         (lambda: tg.Event(1, {0: -np.eye(2)}), "-1"),
         (lambda: tg.solve(PAIR, 1, (0, 4)), r"\(0, 4\)"),
@@ -119,7 +124,10 @@ def test_a_problem_too_big_is_refused_before_allocating(options):
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/job", {"job/memory.max": "max", "memory.max": "300000000", "memory.current": "200000000"}),
+        (
+            "0::/job",
+            {"job/memory.max": "max", "memory.max": "300000000", "memory.current": "200000000"},
+        ),
         ("4:memory:/job", {"memory/job/memory.limit_in_bytes": "100000000"}),
     ],
 )

@@ -67,7 +67,10 @@ def test_mva_equals_enumeration(seed):
     classes, stations = rng.integers(1, 4, 2)
     demands, sizes = rng.uniform(0.1, 2, (classes, stations)), rng.integers(0, 3, classes)
     think = rng.uniform(0, 3, classes) * rng.integers(0, 2)
-    means, (constant, lengths) = closed.mva(demands, sizes, think), enumerated(demands, sizes, think)
+    means, (constant, lengths) = (
+        closed.mva(demands, sizes, think),
+        enumerated(demands, sizes, think),
+    )
     assert_allclose(means.queue_lengths, lengths, atol=1e-12)
     assert means.log_normalising_constant == pytest.approx(math.log(constant), abs=1e-12)
 
@@ -81,7 +84,9 @@ def test_large_populations_reach_the_bottleneck_limit():
     assert_allclose(means.utilization, limit.utilization, 1e-5)
     formula, recursion = closed.closed_form([3, 0, 1, 2], size), closed.mva([3, 0, 1, 2], size)
     assert_allclose(formula.queue_lengths, recursion.queue_lengths, 1e-9)
-    assert formula.log_normalising_constant == pytest.approx(recursion.log_normalising_constant, 1e-10)
+    assert formula.log_normalising_constant == pytest.approx(
+        recursion.log_normalising_constant, 1e-10
+    )
 
 
 def test_realization_check_values():
@@ -102,7 +107,9 @@ def test_hus_theorems():
     uniform = closed.realization_probabilities([1] * 5, np.full((5, 5), 0.2), 12)
     assert_allclose(uniform.values_by_state, uniform.states / 12, atol=1e-9)
     looping, ratio = closed.realization_probabilities([2, 3], [[0.4, 0.6], [0.8, 0.2]], 6), 0.5
-    assert_allclose([looping[n, 6 - n][0] for n in range(7)], (1 - ratio ** np.arange(7)) / (1 - ratio**6))
+    assert_allclose(
+        [looping[n, 6 - n][0] for n in range(7)], (1 - ratio ** np.arange(7)) / (1 - ratio**6)
+    )
 
 
 @given(seeds)
@@ -110,10 +117,14 @@ def test_sensitivities_equal_differences_of_mva(seed):
     rates, routing, size = random_stations(seed)
 
     def log_throughput(changes):
-        return math.log(closed.mva(closed.visit_demands(rates * np.exp(changes), routing), size).throughput)
+        return math.log(
+            closed.mva(closed.visit_demands(rates * np.exp(changes), routing), size).throughput
+        )
 
     slopes = [(log_throughput(h) - log_throughput(-h)) / 2e-5 for h in 1e-5 * np.eye(len(rates))]
-    assert_allclose(closed.realization_probabilities(rates, routing, size).sensitivity, slopes, atol=1e-8)
+    assert_allclose(
+        closed.realization_probabilities(rates, routing, size).sensitivity, slopes, atol=1e-8
+    )
     assert_allclose(closed.throughput_sensitivity(rates, routing, size), slopes, atol=1e-8)
 
 
@@ -123,11 +134,16 @@ def test_the_engine_ends_where_mva_says(seed):
     solution = tg.solve(tg.closed_network(rates, routing, size), np.inf)
     means = closed.mva(closed.visit_demands(rates, routing), size)
     assert_allclose([solution.mean(i)[0] for i in range(len(rates))], means.queue_lengths, 1e-8)
-    assert_allclose([1 - solution.marginal(i)[0, 0] for i in range(len(rates))], means.utilization, 1e-8)
+    assert_allclose(
+        [1 - solution.marginal(i)[0, 0] for i in range(len(rates))], means.utilization, 1e-8
+    )
 
 
 def test_closed_chain_against_enumeration():
-    rates, routing = [1, 2, 3, 4], [[0, 0.4, 0, 0.6], [1, 0, 0, 0], [0.5, 0.5, 0, 0], [0.2, 0.3, 0, 0.5]]
+    rates, routing = (
+        [1, 2, 3, 4],
+        [[0, 0.4, 0, 0.6], [1, 0, 0, 0], [0.5, 0.5, 0, 0], [0.2, 0.3, 0, 0.5]],
+    )
     states = placements(4, 4)
     jumps = np.zeros((len(states),) * 2)
     for (k, state), i, j in itertools.product(enumerate(states), range(4), range(4)):
@@ -159,7 +175,9 @@ def test_expansion_check_values():
     two = closed.asymptotic(*inputs)
     assert_allclose([two.lower[0, 0], two.upper[0, 0]], [0.1027148190, 0.1027150115], 1e-9)
     assert closed.mva(*inputs).utilization[0, 0] == pytest.approx(0.1027148773, 1e-9)
-    assert_allclose(closed.asymptotic(*inputs, 14).series[0].sum(axis=1), [0.9819241101, 0.02184510289], 1e-6)
+    assert_allclose(
+        closed.asymptotic(*inputs, 14).series[0].sum(axis=1), [0.9819241101, 0.02184510289], 1e-6
+    )
     many = closed.asymptotic([[1 + j % 2, 1 + j % 3] for j in range(20)], [101] + [100] * 19, 6000)
     assert many.utilization[0, 0] == pytest.approx(0.01681976794, 1e-9)
     assert 0 < many.upper[0, 0] - many.lower[0, 0] < 1e-12
@@ -186,7 +204,10 @@ def test_brackets_contain_exact_mva(seed):
 def test_both_routes_give_the_same_terms():
     gamma, sizes = np.random.default_rng(3).uniform(0, 0.02, (3, 4)), np.array([20.0, 0, 31])
     for own in range(3):
-        assert_allclose(series.on_quadrature(gamma, sizes, own, 6), series.on_pseudonetwork(gamma, sizes, own, 6))
+        assert_allclose(
+            series.on_quadrature(gamma, sizes, own, 6),
+            series.on_pseudonetwork(gamma, sizes, own, 6),
+        )
 
 
 @pytest.mark.parametrize(
@@ -196,7 +217,10 @@ def test_both_routes_give_the_same_terms():
         (lambda: closed.asymptotic([[1, 3]], 50, 100), "station 1 has a load of 1.47"),
         (lambda: closed.asymptotic([1], 5, 0), r"think_times\[0\] is 0"),
         (lambda: closed.asymptotic(np.ones((30, 30)), [1] * 30, 1e4), "fewer terms"),
-        (lambda: closed.realization_probabilities([1] * 9, np.full((9, 9), 1 / 9), 99), "throughput_sens"),
+        (
+            lambda: closed.realization_probabilities([1] * 9, np.full((9, 9), 1 / 9), 99),
+            "throughput_sens",
+        ),
         (lambda: closed.throughput_sensitivity([1, 1], np.eye(2), 2), "station 0 to station 1"),
         (lambda: closed.mva([1, -2], 3), "-2"),
         (lambda: closed.mva([1, 2], 2.5), "2.5"),

@@ -18,7 +18,9 @@ def evaluate(chain, asked):
         return tg.first_passage(chain, time, mask("target"), avoid=avoid).probability[0], 1
     if kind == "reach_interval":
         start = tg.solve(chain, time[0], tol=5e-9).probabilities[0]
-        passage = tg.first_passage(chain, time[1] - time[0], mask("target"), start / start.sum(), tol=5e-9)
+        passage = tg.first_passage(
+            chain, time[1] - time[0], mask("target"), start / start.sum(), tol=5e-9
+        )
         return passage.probability[0], 1
     reward = mask("target") if kind == "at_time" else chain.rewards[asked["reward"]]
     solution = tg.solve(chain, time, rewards={"r": reward}, accumulate=True)
@@ -35,7 +37,7 @@ def expected(corpus):
 @pytest.mark.parametrize("number", range(50))
 def test_expected_values(corpus, expected, number):
     case = expected["cases"][number]
-    files = [case["model_file"], *(expected["models"][case["model"]]["npz"] or [])[:1]]
+    files = [case["model_file"], *(expected["models"][case["model"]].get("npz") or [])[:1]]
     for file in files:
         value, scale = evaluate(tg.load(corpus / file), case["property"])
         assert value == pytest.approx(case["value"], abs=1e-8 * scale), file
@@ -51,7 +53,9 @@ def test_every_model_file_loads(corpus):
     clusters = {path: chain for path, chain in chains.items() if chain.size == 276}
     for path, chain in clusters.items():
         assert chain.initial == (263 if "prism" in str(path) else 0)
-        solution = tg.solve(chain, 100, rewards={"premium": "premium", **chain.rewards}, accumulate=True)
+        solution = tg.solve(
+            chain, 100, rewards={"premium": "premium", **chain.rewards}, accumulate=True
+        )
         repairs = solution.accumulated.get("num_repairs", solution.accumulated.get("reward3"))
         assert solution.expected["premium"][0] == pytest.approx(0.9999615, abs=1e-7), path
         assert "2017" in path.name or np.allclose(repairs, 0.8602815, atol=1e-6), path

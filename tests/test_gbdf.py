@@ -32,7 +32,8 @@ def test_each_order_converges_at_its_rate(order):
     queue = Network([tg.Queue(3, 2, capacity=3)])
     truth, steps = exact(queue.generator(), 1), 32 if order > 5 else 64
     coarse, fine = (
-        l1_errors(tg.solve(queue.chain(), 1, method=tg.GBDF(order, n)), truth)[0] for n in (steps, 2 * steps)
+        l1_errors(tg.solve(queue.chain(), 1, method=tg.GBDF(order, n)), truth)[0]
+        for n in (steps, 2 * steps)
     )
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.1 * order)
 
@@ -77,7 +78,9 @@ def overflow(side, loads, servers=5, speeds=(1, 1)):
 
 
 def tandem(side, arrivals, *rates):
-    queues = [tg.Queue(arrivals * (i == 0), rate, capacity=side - 1) for i, rate in enumerate(rates)]
+    queues = [
+        tg.Queue(arrivals * (i == 0), rate, capacity=side - 1) for i, rate in enumerate(rates)
+    ]
     return tg.jackson_network(queues, np.eye(len(rates), k=1))
 
 
@@ -92,13 +95,19 @@ NETWORKS = {
     "no waiting room": lambda n: overflow(n, (1, 1), n - 1),
     "tandem": lambda n: tandem(n, 64, 64, 64),
     "uneven tandem": lambda n: tandem(n, 100, 64, 50),
-    "batches": lambda n: tg.free_network([tg.Queue(32, 64, capacity=n - 1, batch_sizes=[0.4, 0.3, 0.2, 0.1])] * 2),
+    "batches": lambda n: tg.free_network(
+        [tg.Queue(32, 64, capacity=n - 1, batch_sizes=[0.4, 0.3, 0.2, 0.1])] * 2
+    ),
 }
 
 
 @pytest.mark.parametrize(
     "chain",
-    [pytest.param(make(n), id=f"{name}, {n}") for name, make in NETWORKS.items() for n in (127, 511)]
+    [
+        pytest.param(make(n), id=f"{name}, {n}")
+        for name, make in NETWORKS.items()
+        for n in (127, 511)
+    ]
     + [pytest.param(tandem(40, 64, 64, 64, 64), id="three in tandem")],
 )
 def test_multigrid_needs_at_most_25_iterations(chain):
@@ -107,7 +116,7 @@ def test_multigrid_needs_at_most_25_iterations(chain):
     x, rhs, solved = operator.vectors(1), operator.vectors(1), np.empty(chain.shape)
     start, shift = np.eye(1, chain.size)[0], np.array([0.01 / operator.scale])
     rhs[0] = operator.layout.pack(start.reshape(chain.shape))
-    solver = tg.Multigrid(max_iterations=24).prepare(operator)(1)
+    solver = tg.Multigrid(max_iterations=25).prepare(operator)(1)
     outcome = solver.solve(x, shift, rhs, Goal(shift[None], 1e-15))
     operator.layout.unpack(x[0] / operator.scale, solved)
     residual = start - 0.01 * solved.ravel() + solved.ravel() @ chain.to_scipy()
@@ -130,5 +139,5 @@ def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
 
 
 def test_a_tolerance_out_of_reach_raises():
-    with pytest.raises(tg.ConvergenceError, match="windows"):
+    with pytest.raises(tg.ConvergenceError, match="tol=1e-10"):
         tg.solve(PAIR.chain(), 3, method=tg.GBDF(order=1), tol=1e-10)

@@ -33,11 +33,19 @@ def test_waits_equal_those_of_servers_with_clocks(seed, servers):
 def test_periodic_check_values():
     service, gaps = np.array([5, 1, 1]), np.array([2, 2, 4])
     assert lindley.waiting_times(service, gaps).tolist() == [0, 3, 2]
-    assert [lindley.minimal_solution(np.roll(service, -k), np.roll(gaps, -k), 1)[0] for k in range(3)] == [0, 3, 2]
+    assert [
+        lindley.minimal_solution(np.roll(service, -k), np.roll(gaps, -k), 1)[0] for k in range(3)
+    ] == [0, 3, 2]
     assert [lindley.minimal_solution(s, 2, 1)[0] for s in ([3, 1], [1, 3])] == [0, 1]
     assert lindley.maximal_solution([3, 1], 2, 1)[0] == np.inf
-    assert [lindley.minimal_solution(s, 2, 2).tolist() for s in ([3, 4], [4, 3])] == [[0, 2], [0, 1]]
-    assert [lindley.maximal_solution(s, 2, 2).tolist() for s in ([3, 4], [4, 3])] == [[0, 3], [1, 1]]
+    assert [lindley.minimal_solution(s, 2, 2).tolist() for s in ([3, 4], [4, 3])] == [
+        [0, 2],
+        [0, 1],
+    ]
+    assert [lindley.maximal_solution(s, 2, 2).tolist() for s in ([3, 4], [4, 3])] == [
+        [0, 3],
+        [1, 1],
+    ]
 
 
 @given(seeds)
@@ -66,7 +74,10 @@ def test_stability_and_drift():
 
 
 def test_a_seed_fixes_the_draws():
-    runs = [lindley.waiting_times(stats.Uniform(a=0, b=2), UNIT, 2, customers=50, seed=s) for s in (1, 1, 2)]
+    runs = [
+        lindley.waiting_times(stats.Uniform(a=0, b=2), UNIT, 2, customers=50, seed=s)
+        for s in (1, 1, 2)
+    ]
     assert runs[0].tolist() == runs[1].tolist() != runs[2].tolist()
 
 
@@ -90,7 +101,9 @@ def test_intervals_cover_at_their_level():
     """The second customer of M/M/1 waits with probability 1/3, for a mean time of 1/3."""
     gaps, hits = stats.expon(scale=2), np.zeros(2)
     for seed in range(200):
-        run = lindley.transient_waiting_times(UNIT, gaps, customers=2, replications=400, confidence=0.8, seed=seed)
+        run = lindley.transient_waiting_times(
+            UNIT, gaps, customers=2, replications=400, confidence=0.8, seed=seed
+        )
         (low, high), (least, most) = run.mean_interval[:, 1], run.cdf_interval(0)[:, 1]
         hits += low < 1 / 3 < high, least < 2 / 3 < most
     assert_allclose(hits / 200, 0.8, atol=0.08)
@@ -111,7 +124,11 @@ def test_resequencing_check_values():
 )
 def test_extended_exponential_check_values(rates, at_zero, within_one, mean):
     wait = lindley.extended_exponential(*rates)
-    assert_allclose([wait.cdf(1e-11) / (1e-11 * rates[2]), wait.cdf(1), wait.mean], [at_zero, within_one, mean], 1e-8)
+    assert_allclose(
+        [wait.cdf(1e-11) / (1e-11 * rates[2]), wait.cdf(1), wait.mean],
+        [at_zero, within_one, mean],
+        1e-8,
+    )
     assert wait.cdf([-1, 0, 1e6, np.inf]).tolist() == [0, 0, 1, 1]
 
 
@@ -119,7 +136,9 @@ def test_extended_exponential_check_values(rates, at_zero, within_one, mean):
 def test_extended_exponential_against_simulation(delay_rate):
     gaps, delays = stats.expon(scale=2), stats.expon(scale=1 / delay_rate)
     waits = lindley.extended_waiting_times(UNIT, gaps, delays, customers=2_000_000, seed=2)
-    assert lindley.extended_exponential(0.5, 1, delay_rate).mean == pytest.approx(waits.mean(), 0.02)
+    assert lindley.extended_exponential(0.5, 1, delay_rate).mean == pytest.approx(
+        waits.mean(), 0.02
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,13 +153,21 @@ def test_extended_exponential_against_simulation(delay_rate):
 def test_higher_order_check_values(order, rate, expected):
     wait = lindley.higher_order_exponential(4 * rate, 4, order)
     assert_allclose([wait.cdf(0), wait.cdf(0.25), 4 * wait.mean], expected, 1e-8)
-    sample = lindley.higher_order_waits(UNIT, stats.expon(scale=1 / rate), order, iterations=40, seed=0)
+    sample = lindley.higher_order_waits(
+        UNIT, stats.expon(scale=1 / rate), order, iterations=40, seed=0
+    )
     assert_allclose([(sample <= x).mean() for x in (0, 1)], expected[:2], atol=0.015)
 
 
 def test_higher_order_thresholds():
-    assert_allclose([lindley.higher_order_threshold(m) for m in (2, 3, 5)], [0.1715728753, 0.1010205144, 0.05572809], 1e-9)
-    assert 0 < lindley.higher_order_exponential(lindley.higher_order_threshold(2), 1, 2).cdf(0) < 0.65
+    assert_allclose(
+        [lindley.higher_order_threshold(m) for m in (2, 3, 5)],
+        [0.1715728753, 0.1010205144, 0.05572809],
+        1e-9,
+    )
+    assert (
+        0 < lindley.higher_order_exponential(lindley.higher_order_threshold(2), 1, 2).cdf(0) < 0.65
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,7 +198,9 @@ def tick_by_tick(arrivals, sources, destinations, service, first_stage, rule):
             mine = [k for k in calls if destinations[k] == place and left[k]]
             present = [k for k in (mine[:1] if rule == "fafs" else mine) if k in joined]
             if serving.get(place) not in present or rule == "faafs-preemptive":
-                serving[place] = min(present, key=joined.get if rule == "fcfs" else None, default=None)
+                serving[place] = min(
+                    present, key=joined.get if rule == "fcfs" else None, default=None
+                )
             if (k := serving[place]) is not None:
                 left[k], departures[k] = left[k] - 1, now + 1
         for k in () if circuit else heads:
@@ -210,7 +239,10 @@ def test_the_thesis_tables(first_stage, rate, rule, printed):
 
 
 def test_preemption_with_constant_service_is_slower():
-    means = [lindley.simulate_star(200, 0.5, 1, UNIT, rule=r, seed=1).mean for r in ("faafs-preemptive", "fcfs")]
+    means = [
+        lindley.simulate_star(200, 0.5, 1, UNIT, rule=r, seed=1).mean
+        for r in ("faafs-preemptive", "fcfs")
+    ]
     assert_allclose(means, [3.58, 3.50], 0.01)
 
 

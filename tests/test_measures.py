@@ -10,7 +10,9 @@ from reference import Network, exact, l1_errors, transition_matrix
 import transient_gpu as tg
 
 PAIR = Network([tg.Queue(5, 1, capacity=20, servers=5), tg.Queue(4, 1, capacity=17, servers=5)])
-every_method = pytest.mark.parametrize("method", ["auto", "gbdf", "krylov", "uniformization", "rk4"])
+every_method = pytest.mark.parametrize(
+    "method", ["auto", "gbdf", "krylov", "uniformization", "rk4"]
+)
 FIRST, SECOND = np.indices((21, 18))
 
 

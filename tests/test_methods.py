@@ -17,7 +17,9 @@ PAIR = Network([tg.Queue(5, 1, capacity=20, servers=5), tg.Queue(4, 1, capacity=
 
 
 def holds(solution, truth, tol=1e-8):
-    return (l1_errors(solution, truth) <= solution.error + ROUND_OFF).all() and solution.error.max() <= tol
+    return (
+        l1_errors(solution, truth) <= solution.error + ROUND_OFF
+    ).all() and solution.error.max() <= tol
 
 
 @pytest.mark.parametrize("seed", range(14))
@@ -43,7 +45,9 @@ def test_a_named_method_meets_tol_or_raises(method):
     for seed in range(100, 121):
         chain, generator, times, start = random_problem(seed, 150)
         tol = [1e-8, 1e-4][seed % 2]
-        times /= max(times.max() * abs(generator).max() / 1e4, 1) if method == "uniformization" else 1
+        times /= (
+            max(times.max() * abs(generator).max() / 1e4, 1) if method == "uniformization" else 1
+        )
         try:
             solution = tg.solve(chain, times, start, method=method, tol=tol)
         except tg.ConvergenceError:
@@ -76,18 +80,29 @@ def test_a_chain_too_big_to_store(method):
 def test_the_box_travels_with_the_mass():
     """Far from both walls, a queue's length is a difference of Poisson counts."""
     chain = tg.overflow_network([tg.Queue(9, 1, capacity=10**6), tg.Queue(1, 2, capacity=10**6)])
-    solution = tg.solve(chain, [5, 900], (5000, 0), method="uniformization", keep_probabilities=False)
-    for time, found, bound in zip(solution.times, solution.marginal(0), solution.error, strict=True):
+    solution = tg.solve(
+        chain, [5, 900], (5000, 0), method="uniformization", keep_probabilities=False
+    )
+    for time, found, bound in zip(
+        solution.times, solution.marginal(0), solution.error, strict=True
+    ):
         truth = stats.skellam.pmf(np.arange(20_000) - 5000, 9 * time, time)
         assert abs(found[:20_000] - truth).sum() <= bound + 1e-11
 
 
 @pytest.mark.parametrize("method", ["uniformization", "krylov", "gbdf"])
 def test_a_thousand_times_cost_a_few_vectors(method):
-    chain, times = tg.overflow_network([tg.Queue(40, 8, capacity=149, servers=5)] * 2), np.linspace(1, 30, 1000)
+    chain, times = (
+        tg.overflow_network([tg.Queue(40, 8, capacity=149, servers=5)] * 2),
+        np.linspace(1, 30, 1000),
+    )
     few = tg.solve(chain, times[::333], method=method, tol=1e-6)
     found = []
-    peak = peak_bytes(lambda: found.append(tg.solve(chain, times, method=method, tol=1e-6, keep_probabilities=False)))
+    peak = peak_bytes(
+        lambda: found.append(
+            tg.solve(chain, times, method=method, tol=1e-6, keep_probabilities=False)
+        )
+    )
     assert peak < 8 * chain.size * 250
     assert abs(found[0].marginal(1)[::333] - few.marginal(1)).sum(axis=1).max() < 2e-6
 
@@ -114,7 +129,9 @@ def test_auto_goes_on_with_another_method(monkeypatch):
     monkeypatch.setattr(tg.Krylov, "march", stalling)
     monkeypatch.setattr(auto, "_NEVER_DENSE", 0)
     solution = tg.solve(PAIR.chain(), [10, 1e6])
-    assert solution.stats.method == "krylov+gbdf" and holds(solution, exact(PAIR.generator(), [10, 1e6]))
+    assert solution.stats.method == "krylov+gbdf" and holds(
+        solution, exact(PAIR.generator(), [10, 1e6])
+    )
 
 
 def test_explicit_chains_with_much_fill_go_to_multigrid(monkeypatch):
@@ -126,14 +143,20 @@ def test_explicit_chains_with_much_fill_go_to_multigrid(monkeypatch):
 def test_twenty_components():
     """A common shock fails every component at once, so each is still a chain on its own."""
     fails, mends, shock = np.eye(2, k=1), np.eye(2, k=-1), np.array([[0, 1], [0, 1]])
-    events = [tg.Event(r, {i: m}) for i in range(20) for r, m in [(0.01 * (i + 1), fails), (2, mends)]]
+    events = [
+        tg.Event(r, {i: m}) for i in range(20) for r, m in [(0.01 * (i + 1), fails), (2, mends)]
+    ]
     events.append(tg.Event(0.1, {3: shock, 17: shock}))
     solution = tg.solve(tg.KroneckerChain([2] * 20, events), 1, keep_probabilities=False)
     for axis, rate in [(0, 0.01), (3, 0.14), (17, 0.28), (19, 0.2)]:
-        assert solution.mean(axis)[0] == pytest.approx(rate / (rate + 2) * -np.expm1(-rate - 2), abs=1e-8)
+        assert solution.mean(axis)[0] == pytest.approx(
+            rate / (rate + 2) * -np.expm1(-rate - 2), abs=1e-8
+        )
 
 
 @pytest.mark.parametrize("method", ["auto", "krylov"])
 def test_six_short_queues(method):
     network = Network([tg.Queue(2 * r, r, capacity=2, servers=2) for r in (1, 30, 2, 500, 9, 1)])
-    assert holds(tg.solve(network.chain(), [0.1, 50], method=method), exact(network.generator(), [0.1, 50]))
+    assert holds(
+        tg.solve(network.chain(), [0.1, 50], method=method), exact(network.generator(), [0.1, 50])
+    )

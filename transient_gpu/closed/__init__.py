@@ -2,7 +2,12 @@
 
 from .asymptotic import Asymptotic, asymptotic
 from .mva import Means, log_normalising_constant, mva
-from .realization import Realization, realization_probabilities, throughput_sensitivity, visit_demands
+from .realization import (
+    Realization,
+    realization_probabilities,
+    throughput_sensitivity,
+    visit_demands,
+)
 from .schweitzer import BottleneckLimit, bottleneck_limit, closed_form
 
 __all__ = [

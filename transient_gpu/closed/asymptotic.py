@@ -91,7 +91,9 @@ def asymptotic(
         i_low, j_low = sums[..., 1::2].max(-1, where=usable[..., 1::2], initial=0).T
         # The time at the stations, over the think time, is J / I.
         delays = np.array([j_low / i_high, np.where(j_high > 0, j_high / i_low, 0)])
-    rates = np.minimum(sizes / think / (1 + delays[::-1]), 1 / np.maximum(table.max(axis=1), 1e-300))
+    rates = np.minimum(
+        sizes / think / (1 + delays[::-1]), 1 / np.maximum(table.max(axis=1), 1e-300)
+    )
     wide = rates[1] - rates[0] > _WIDE * rates[1]
     if wide.any():
         number = int(np.flatnonzero(wide)[0])

@@ -74,7 +74,9 @@ def visit_demands(service_rates: ArrayLike, routing: ArrayLike) -> np.ndarray:
     return np.append(1, others) / rates
 
 
-def throughput_sensitivity(service_rates: ArrayLike, routing: ArrayLike, population: int) -> np.ndarray:
+def throughput_sensitivity(
+    service_rates: ArrayLike, routing: ArrayLike, population: int
+) -> np.ndarray:
     """Return d ln X / d ln mu for each server: how much its queue grows with the last customer.
 
     Parameters
@@ -92,7 +94,9 @@ def throughput_sensitivity(service_rates: ArrayLike, routing: ArrayLike, populat
     return mva(demands, size).queue_lengths - mva(demands, size - 1).queue_lengths
 
 
-def realization_probabilities(service_rates: ArrayLike, routing: ArrayLike, population: int) -> Realization:
+def realization_probabilities(
+    service_rates: ArrayLike, routing: ArrayLike, population: int
+) -> Realization:
     """Solve for the probability that a tiny delay at each server delays the whole network.
 
     Parameters
@@ -151,4 +155,6 @@ def _solved(system: sp.csr_array, rhs: np.ndarray, servers: int) -> np.ndarray:
 
     if servers > 3 and len(rhs) > _ALWAYS_DIRECT:  # The factors would fill in.
         return lgmres(system, rhs, rtol=1e-13, atol=0, inner_m=60, maxiter=100)[0]
-    return splu(sp.csc_array(system), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(rhs)
+    return splu(sp.csc_array(system), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(
+        rhs
+    )

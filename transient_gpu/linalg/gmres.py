@@ -120,7 +120,9 @@ class _Runs(Corrector):
                 along = self._products(known, new)
                 backend.combine(new, -self._on_planes(along), known, keep=1)
                 hessenberg[:k, k - 1] += along
-            hessenberg[k, k - 1] = length = self._norm(new)
+                hessenberg[k, k - 1] = length = self._norm(new)
+                if length > 0.1 * np.linalg.norm(along):  # Little cancelled, so once will do.
+                    break
             if not length > 1e-14 * abs(hessenberg[:k, k - 1]).max():
                 break
             null[k] = -(null[:k] @ hessenberg[:k, k - 1]) / length

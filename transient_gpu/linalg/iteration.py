@@ -72,7 +72,8 @@ class Refinement(ShiftedSolver):
         single = self.recipe.single and low <= sizes.min() and sizes.max() <= high
         self.prepare(shifts, np.float32 if single and not self.needs_care else np.float64)
         outcome = self._iterate(x, shifts, rhs, goal, guessed)
-        if not (outcome.converged or self.needs_care) and self.monitor.relative_size < 1e-6:
+        stalled = not outcome.converged and outcome.iterations < self.recipe.limit
+        if stalled and not self.needs_care and self.monitor.relative_size < 1e-6:
             self.needs_care = True
             self.prepare(shifts, np.float64)
             again = self._iterate(x, shifts, rhs, goal, guessed=True)
@@ -114,7 +115,7 @@ class Refinement(ShiftedSolver):
         if anderson:
             anderson.count = 0
         count = 0
-        while count <= recipe.limit:
+        while count < recipe.limit + (not goal):  # A residual shows only one step later.
             close = monitor.error < 100 * max(leak, goal.tol if goal else 0)
             careful = self.needs_care or (leaks and (close or not goal or leak > 1e-6))
             if count or guessed:

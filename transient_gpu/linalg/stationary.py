@@ -53,13 +53,22 @@ class Multigrid(LinearSolver):
         """Build the hierarchy, and say how to iterate on it."""
         operator = require_lattice(operator, "Multigrid")
         if self.transfers == "linear":
-            return Recipe(partial(ThesisCycle, operator), self.tol, self.max_iterations, patient=True)
+            return Recipe(
+                partial(ThesisCycle, operator), self.tol, self.max_iterations, patient=True
+            )
         hierarchy = build_hierarchy(operator)
         # Further sweeps find their lines in cache, and save more cycles than they cost.
         sweeps = 2 if sum(size > 1 for size in operator.shape) < 3 else 3
         cycle = partial(LatticeCycle, operator, hierarchy, sweeps, True)
         trusted = not hierarchy.levels or (operator.regular and bool(hierarchy.coarsest))
-        return Recipe(cycle, self.tol, self.max_iterations, trusted, single=True, accelerate=operator.room() > _ROOM_TO_ACCELERATE)
+        return Recipe(
+            cycle,
+            self.tol,
+            self.max_iterations,
+            trusted,
+            single=True,
+            accelerate=operator.room() > _ROOM_TO_ACCELERATE,
+        )
 
     def prepare(self, operator: Operator) -> Maker:
         return partial(Refinement, operator, self.recipe(operator))

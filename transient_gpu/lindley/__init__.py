@@ -10,7 +10,13 @@ from .exponential import (
     higher_order_threshold,
 )
 from .networks import StarRun, fafs_departures, simulate_star, star_departures
-from .queues import Resequenced, extended_waiting_times, higher_order_waits, resequence, waiting_times
+from .queues import (
+    Resequenced,
+    extended_waiting_times,
+    higher_order_waits,
+    resequence,
+    waiting_times,
+)
 from .stationary import Stability, maximal_solution, minimal_solution, stability
 from .transient import TransientWaits, transient_waiting_times
 

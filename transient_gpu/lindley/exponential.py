@@ -31,7 +31,9 @@ class WaitingTime:
         return values[()]
 
 
-def extended_exponential(arrival_rate: float, service_rate: float, delay_rate: float) -> WaitingTime:
+def extended_exponential(
+    arrival_rate: float, service_rate: float, delay_rate: float
+) -> WaitingTime:
     """Solve the extended Lindley equation in closed form, by Bessel functions.
 
     Parameters
@@ -66,11 +68,15 @@ def extended_exponential(arrival_rate: float, service_rate: float, delay_rate: f
                 if (value := enclosed(x)).rad() < 1e-16:
                     return float(value) * -math.expm1(-delay * x)
             bits *= 2
-        raise ConvergenceError(f"delay_rate is {delay:g}, too small for the closed form; use extended_waiting_times")
+        raise ConvergenceError(
+            f"delay_rate is {delay:g}, too small for the closed form; use extended_waiting_times"
+        )
 
     scale = 1 / delay + 1 / (service - arrival)
     edges = scale * np.array([0, 1e-4, 1e-2, 1, 5, 15, 50])
-    mean = quad(lambda x: 1 - below(x), 0, edges[-1], points=edges[1:-1], epsabs=0, epsrel=1e-11, limit=200)[0]
+    mean = quad(
+        lambda x: 1 - below(x), 0, edges[-1], points=edges[1:-1], epsabs=0, epsrel=1e-11, limit=200
+    )[0]
     return WaitingTime(mean, np.vectorize(below))
 
 
@@ -140,7 +146,10 @@ def higher_order_exponential(arrival_rate: float, service_rate: float, order: in
 
 
 def _rates(arrival_rate: float, service_rate: float, order: int) -> tuple[float, float]:
-    arrival, service = checks.positive("arrival_rate", arrival_rate), checks.positive("service_rate", service_rate)
+    arrival, service = (
+        checks.positive("arrival_rate", arrival_rate),
+        checks.positive("service_rate", service_rate),
+    )
     threshold = higher_order_threshold(order)
     if arrival >= service or arrival / service > threshold * (1 + 1e-12):
         raise ModelError(

@@ -22,7 +22,9 @@ def generator(seed: Any) -> np.random.Generator:
         raise ModelError(f"seed is {seed!r}; give a whole number of at least 0") from None
 
 
-def traces(customers: int | None, seed: Any, checked: bool = True, **inputs: Any) -> list[np.ndarray]:
+def traces(
+    customers: int | None, seed: Any, checked: bool = True, **inputs: Any
+) -> list[np.ndarray]:
     """Return each of `inputs` with one value per customer. The last of ``gaps`` may be left out.
 
     Unless `checked`, the caller must see that the values are finite and not negative.
@@ -31,31 +33,49 @@ def traces(customers: int | None, seed: Any, checked: bool = True, **inputs: Any
     for name, array in given.items():
         if array.ndim > 1:
             raise ModelError(f"{name} has shape {array.shape}; give a flat trace")
-    lengths = [len(array) for name, array in sorted(given.items(), key=lambda item: item[0] == "gaps") if array.ndim]
+    lengths = [
+        len(array)
+        for name, array in sorted(given.items(), key=lambda item: item[0] == "gaps")
+        if array.ndim
+    ]
     if customers is None and not lengths:
         raise ModelError("no input is a trace, so the length is open; pass customers")
     count = lengths[0] if customers is None else checks.whole("customers", customers)
-    require_memory(8 * count * (2 + len(inputs) - len(lengths)), f"{count:,} customers", "use fewer")
+    require_memory(
+        8 * count * (2 + len(inputs) - len(lengths)), f"{count:,} customers", "use fewer"
+    )
     rng, arrays = generator(seed), []
     for name, times in inputs.items():
         array = given[name] if name in given else _drawn(name, times, count, rng)
         array = np.full(count, array) if array.ndim == 0 else array
         array = np.append(array, 0) if name == "gaps" and len(array) == count - 1 else array
         if len(array) != count:
-            raise ModelError(f"{name} has {len(array)} values; give one for each of {count} customers")
-        arrays.append(np.ascontiguousarray(checks.finite_array(name, array, 0) if checked else array))
+            raise ModelError(
+                f"{name} has {len(array)} values; give one for each of {count} customers"
+            )
+        arrays.append(
+            np.ascontiguousarray(checks.finite_array(name, array, 0) if checked else array)
+        )
     return arrays
 
 
 def require_in_order(arrivals: np.ndarray) -> None:
     """Refuse arrival times that go backwards."""
     for k in np.flatnonzero(np.diff(arrivals) < 0)[:1]:
-        raise ModelError(f"arrivals[{k + 1}] is {arrivals[k + 1]}, before {arrivals[k]}; sort the calls by time")
+        raise ModelError(
+            f"arrivals[{k + 1}] is {arrivals[k + 1]}, before {arrivals[k]}; sort the calls by time"
+        )
 
 
 def _drawn(name: str, times: Any, count: int, rng: np.random.Generator) -> np.ndarray:
     try:
-        drawn = times.rvs(size=count, random_state=rng) if hasattr(times, "rvs") else times.sample(count, rng=rng)
+        drawn = (
+            times.rvs(size=count, random_state=rng)
+            if hasattr(times, "rvs")
+            else times.sample(count, rng=rng)
+        )
     except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} cannot be sampled ({error}); give a frozen distribution") from None
+        raise ModelError(
+            f"{name} cannot be sampled ({error}); give a frozen distribution"
+        ) from None
     return np.asarray(drawn, float).reshape(-1)

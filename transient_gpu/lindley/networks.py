@@ -42,13 +42,21 @@ def fafs_departures(
     require_in_order(times)
     numbers: dict[Hashable, int] = {}
     try:
-        listed = [[numbers.setdefault(vertex, len(numbers)) for vertex in route] for route in routes]
+        listed = [
+            [numbers.setdefault(vertex, len(numbers)) for vertex in route] for route in routes
+        ]
     except TypeError:
-        raise ModelError(f"routes is {routes!r:.80}; give a collection of vertices for each call") from None
+        raise ModelError(
+            f"routes is {routes!r:.80}; give a collection of vertices for each call"
+        ) from None
     if len(listed) != len(times):
-        raise ModelError(f"routes has {len(listed)} entries; give one for each of {len(times)} calls")
+        raise ModelError(
+            f"routes has {len(listed)} entries; give one for each of {len(times)} calls"
+        )
     starts = np.cumsum([0, *map(len, listed)])
-    return in_arrival_order(times, starts, np.array([v for route in listed for v in route], int), service)
+    return in_arrival_order(
+        times, starts, np.array([v for route in listed for v in route], int), service
+    )
 
 
 def star_departures(
@@ -87,10 +95,17 @@ def star_departures(
     """
     checks.one_of("rule", rule, _RULES)
     circuit = source_service is None
-    inputs = {"arrivals": arrivals, "service": service, "source_service": 0 if circuit else source_service}
+    inputs = {
+        "arrivals": arrivals,
+        "service": service,
+        "source_service": 0 if circuit else source_service,
+    }
     ready, service, first_stage = traces(None, seed, True, **inputs)
     require_in_order(ready)
-    origins, ends = _lines("sources", sources, len(ready)), _lines("destinations", destinations, len(ready))
+    origins, ends = (
+        _lines("sources", sources, len(ready)),
+        _lines("destinations", destinations, len(ready)),
+    )
     each = np.arange(len(ready) + 1)
     if not circuit or not len(ready):
         ready = in_arrival_order(ready, each, origins, first_stage)
@@ -140,11 +155,16 @@ def simulate_star(
     StarRun
     """
     lines, rng = checks.whole("lines", lines, least=1), generator(seed)
-    calls, rate = checks.whole("calls", calls, 2 * _BATCHES), checks.positive("arrival_rate", arrival_rate)
+    calls, rate = (
+        checks.whole("calls", calls, 2 * _BATCHES),
+        checks.positive("arrival_rate", arrival_rate),
+    )
     require_memory(150 * calls, f"{calls:,} calls", "simulate fewer")
     arrivals = np.cumsum(rng.exponential(1 / (rate * lines), calls))
     sources, destinations = rng.integers(lines, size=(2, calls))
-    departures = star_departures(arrivals, sources, destinations, service, source_service, rule=rule, seed=rng)
+    departures = star_departures(
+        arrivals, sources, destinations, service, source_service, rule=rule, seed=rng
+    )
     sojourns = (departures - arrivals)[calls // 10 :]
     means = [batch.mean() for batch in np.array_split(sojourns, _BATCHES)]
     return StarRun(sojourns, float(sojourns.mean()), float(np.std(means, ddof=1) / _BATCHES**0.5))

@@ -114,14 +114,22 @@ def resequence(arrivals: Any, delays: Any, service: Any, *, seed: Any = None) ->
     -------
     Resequenced
     """
-    arrivals, delays, service = traces(None, seed, arrivals=arrivals, delays=delays, service=service)
+    arrivals, delays, service = traces(
+        None, seed, arrivals=arrivals, delays=delays, service=service
+    )
     require_in_order(arrivals)
     waits = _extended(service, np.diff(arrivals), delays)
     return Resequenced(np.maximum.accumulate(arrivals + delays), arrivals + waits + service)
 
 
 def higher_order_waits(
-    service: Any, gaps: Any, order: int, *, samples: int = 100_000, iterations: int = 200, seed: Any = None
+    service: Any,
+    gaps: Any,
+    order: int,
+    *,
+    samples: int = 100_000,
+    iterations: int = 200,
+    seed: Any = None,
 ) -> np.ndarray:
     """Sample the iterates of ``W = max over order copies of (W + service - gap)⁺``, from W = 0.
 
@@ -146,7 +154,9 @@ def higher_order_waits(
     waits = np.zeros(checks.whole("samples", samples, least=1))
     count, inputs = order * len(waits), {"service": service, "gaps": gaps}
     for _ in range(checks.whole("iterations", iterations)):
-        fresh = {n: t if is_random(t) else rng.choice(np.ravel(t), count) for n, t in inputs.items()}
+        fresh = {
+            n: t if is_random(t) else rng.choice(np.ravel(t), count) for n, t in inputs.items()
+        }
         work, relief = traces(count, rng, True, **fresh)
         copies = rng.choice(waits, count) + work - relief
         waits = copies.reshape(order, -1).max(axis=0, initial=0)

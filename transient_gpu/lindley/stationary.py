@@ -108,7 +108,9 @@ def _period(service: Any, gaps: Any, servers: int) -> tuple[np.ndarray, np.ndarr
         raise ModelError("a distribution has no period; give traces, or use waiting_times")
     load = stability(service, gaps, servers).load
     if load > 1 + _ROUNDING:
-        raise ModelError(f"the load is {load:.6g}, so no solution is finite; add servers, or cut the load to 1")
+        raise ModelError(
+            f"the load is {load:.6g}, so no solution is finite; add servers, or cut the load to 1"
+        )
     count = max(np.size(service), np.size(gaps))
     if np.ndim(gaps) and np.size(gaps) < count:
         raise ModelError(f"gaps has {np.size(gaps)} values; give all {count} of the period")
@@ -127,7 +129,9 @@ def _settled(workloads: np.ndarray, service: np.ndarray, gaps: np.ndarray) -> np
 
 
 @jit
-def _repeat(workloads: np.ndarray, service: np.ndarray, gaps: np.ndarray, periods: int, slack: float) -> bool:
+def _repeat(
+    workloads: np.ndarray, service: np.ndarray, gaps: np.ndarray, periods: int, slack: float
+) -> bool:
     before, waits = workloads.copy(), np.empty(len(service))
     for _ in range(periods):
         serve(workloads, service, gaps, waits)

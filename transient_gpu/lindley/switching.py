@@ -10,7 +10,9 @@ _ENDS, _JOINS = 0, 1
 
 
 @jit
-def in_arrival_order(ready: np.ndarray, starts: np.ndarray, lines: np.ndarray, service: np.ndarray) -> np.ndarray:
+def in_arrival_order(
+    ready: np.ndarray, starts: np.ndarray, lines: np.ndarray, service: np.ndarray
+) -> np.ndarray:
     """Give call k all of ``lines[starts[k]:starts[k + 1]]``, once earlier calls have had them."""
     free, departures = np.zeros(lines.max() + 1 if len(lines) else 0), np.empty(len(ready))
     for k in range(len(ready)):

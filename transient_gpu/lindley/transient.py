@@ -52,7 +52,8 @@ class TransientWaits:
         count, tail = len(self.waits), (1 - self.confidence) / 2
         hits = np.round(self.cdf(x) * count)
         low, high = (
-            np.where(k > 0, betaincinv(np.maximum(k, 1), count - k + 1, tail), 0) for k in (hits, count - hits)
+            np.where(k > 0, betaincinv(np.maximum(k, 1), count - k + 1, tail), 0)
+            for k in (hits, count - hits)
         )
         return np.array([low, 1 - high])
 
@@ -89,7 +90,9 @@ def transient_waiting_times(
         raise ModelError(f"confidence is {confidence}; give a level between 0 and 1, such as 0.95")
     require_memory(32 * shape[0] * shape[1], f"{shape[0]:,} replications", "use fewer")
     inputs = {
-        name: times if is_random(times) else np.tile(traces(shape[1], None, True, **{name: times})[0], shape[0])
+        name: times
+        if is_random(times)
+        else np.tile(traces(shape[1], None, True, **{name: times})[0], shape[0])
         for name, times in {"service": service, "gaps": gaps}.items()
     }
     service, gaps = (t.reshape(shape) for t in traces(shape[0] * shape[1], seed, True, **inputs))

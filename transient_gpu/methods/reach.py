@@ -14,7 +14,7 @@ from ..chains import Chain, KroneckerChain
 from ..distributions import Box
 from .base import Task
 
-_WIDEST_AXIS = 1 << 22
+_WIDEST_AXIS, _HOPELESS = 1 << 22, 1e9  # States. The search for a box stops beyond these.
 _SHORT_AXIS = 8
 
 
@@ -55,12 +55,14 @@ class _Axis:
                 best = min(best, (cost / theta[:, 0]).min())
         return float(sign * (edge + best))
 
-    def front(self, mean: float, time: float) -> float:
-        """Return how many of its own widths a bump that starts at `mean` travels."""
+    def bump(self, mean: float, size: int, time: float) -> tuple[float, float]:
+        """Return how far a bump that starts at `mean` travels, and its standard deviation then."""
         rates = self.most[:, len(self.span) // 2]
-        drift, spread = self.steps @ rates, self.steps**2 @ rates
-        room = self.span.stop - mean if drift > 0 else mean - self.span.start
-        return math.sqrt(min(abs(drift) * time, max(room, 0)) * abs(drift) / spread) if drift else 0
+        drift, spread = float(self.steps @ rates), float(self.steps**2 @ rates)
+        if drift:
+            room = size - mean if drift > 0 else mean
+            time = min(time, max(room, spread / abs(drift)) / abs(drift))
+        return abs(drift) * time, math.sqrt(spread * time)
 
 
 def _profile(chain: KroneckerChain, box: Box) -> tuple[list[_Axis], float]:
@@ -91,7 +93,8 @@ class Region:
     """A `box` that the mass leaves, within a `duration`, with a probability of at most `escape`.
 
     `fastest` bounds the exit rate in it. `front` is the most of its own widths that a bump of
-    probability travels, which sets the work of the implicit methods.
+    probability travels, which sets the work of the implicit methods. However often the box is
+    moved, it must come to hold about `occupied` states.
     """
 
     chain: Chain
@@ -100,6 +103,7 @@ class Region:
     escape: float
     fastest: float
     front: float = 0.0
+    occupied: float = 1.0
 
     @property
     def jumps(self) -> float:
@@ -122,21 +126,24 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
         _grown(range(at[0], at[-1] + 1), full) for (at, _), full in zip(held, whole, strict=True)
     ]
     box = trial = trial if risk else list(whole)
-    while max(map(len, trial)) <= _WIDEST_AXIS:
+    while True:
         axes, fastest = _profile(chain, tuple(trial))
         if risk:
             each = risk / (2 * len(whole))
             box = [_span(*both, duration, each) for both in zip(axes, held, whole, strict=True)]
         short = [a.start < b.start or a.stop > b.stop for a, b in zip(box, trial, strict=True)]
-        if not any(short):
-            means = (float(at @ mass) for at, mass in held)
-            front = max(axis.front(m, duration) for axis, m in zip(axes, means, strict=True))
-            escape = risk * (tuple(box) != whole)
-            return Region(chain.window(box), tuple(box), duration, escape, fastest, front)
-        trial = [
-            _grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)
-        ]
-    return Region(chain, whole, duration, 0, math.inf)
+        if not any(short) or math.prod(map(len, trial)) > _HOPELESS or max(map(len, trial)) > _WIDEST_AXIS:
+            break
+        trial = [_grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)]
+    bumps = [
+        axis.bump(float(at @ mass), size, duration)
+        for axis, (at, mass), size in zip(axes, held, chain.shape, strict=True)
+    ]
+    front = max(travel / width if width else 0 for travel, width in bumps)
+    occupied = math.prod(min(len(span), 1 + 10 * width) for span, (_, width) in zip(box, bumps, strict=True))
+    box = list(whole) if any(short) else box
+    escape = risk * (tuple(box) != whole)
+    return Region(chain.window(box), tuple(box), duration, escape, fastest, front, occupied)
 
 
 def _span(

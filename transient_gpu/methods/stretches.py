@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from ..chains import KroneckerChain
 from ..errors import ConvergenceError
+from ..resources import require_memory
 from .base import Method, Point, Task
 from .reach import Region, survey
 
 _ESCAPE_SHARE = 1e-4  # Of the error budget, for each stretch.
 _WORTH_A_BOX = 2000  # States.
 _WORTH_A_NEW_BOX = 2e8  # Nanoseconds of work.
+_BYTES_PER_STATE = 48
 _HUGE = 1e9  # States.
 _FEWEST_JUMPS = 50
 
@@ -51,6 +53,11 @@ def _next_stretch(task: Task, duration: float, planner: Planner) -> tuple[Region
     """Halve the stretch for as long as its smaller box makes each unit of time much cheaper."""
     risk = _ESCAPE_SHARE * task.budget * (task.chain.size > _WORTH_A_BOX)
     region = survey(task, duration, risk)
+    require_memory(
+        _BYTES_PER_STATE * region.occupied,
+        f"following the probability over about {region.occupied:.2g} states",
+        "use a shorter horizon or smaller capacities",
+    )
     plan = planner(task, region)
     lazy = isinstance(task.chain, KroneckerChain)
     while lazy and plan.cost > _WORTH_A_NEW_BOX and region.jumps > _FEWEST_JUMPS:

@@ -25,7 +25,7 @@ _STEPS = {1: 4, 2: 6, 3: 8, 4: 8, 5: 10, 6: 12, 7: 12, 8: 12}
 # systems explode. Order 5 barely does, and order 4 has none.
 _FALLBACK_ORDERS = (5, 4)
 _SOLVER_SHARE = 0.2
-_MOST_WINDOWS = 100_000
+_MOST_WINDOWS = 20_000  # To double the time reached.
 _MOST_FAILURES = 12
 _LEAP_RATIO = 5  # A time this far beyond the present is cheaper to leap to.
 
@@ -129,7 +129,7 @@ class Controller:
             if attempt.truncation <= allowed:
                 break
             self.length = length * change
-            self._check_pace(min(left, now + length) / self.length)
+            self._check_pace(min(left, now + 1) / self.length)
         earned, first = integrals + self._earned(attempt, length), -2 * len(inside)
         for row, time in zip(range(first, 0, 2), inside, strict=True):
             self._evaluate(attempt.solved, row, self.leg.start)
@@ -137,7 +137,7 @@ class Controller:
         self._evaluate(attempt.solved, 0, self.leg.start)
         self.state = State(end, self.leg.start, spent + attempt.error, earned[attempt.integral])
         self.length = max(length * change, self.length if change > 1 else 0)
-        self._check_pace(min(left, now) / self.length)
+        self._check_pace(min(left, now + 1) / self.length)
 
     def _attempt(self, length: float, places: np.ndarray, tol: float, smooth: bool) -> _Attempt:
         formulas = self.window.scheme

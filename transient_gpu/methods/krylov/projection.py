@@ -8,12 +8,13 @@ does not compare iterates, so stagnation cannot fool it.
 """
 
 import numpy as np
+import scipy.linalg
 
 _EPSILON = float(np.finfo(float).eps)
 _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
 _RAYS = np.exp(1j * np.radians([180, 150, 125]))
 _SIZES = np.geomspace(0.1, 3e3, 16)
-_SAFETY = 2.0
+_SAFETY = 3.0
 
 
 class Projection:
@@ -31,10 +32,14 @@ class Projection:
         regular: bool,
         radius: float,
     ) -> None:
-        values, vectors = np.linalg.eig(hessenberg)
+        # LAPACK would balance the matrix first, which ruins the eigenvectors of a graded one.
+        upper, unitary = scipy.linalg.schur(hessenberg, "complex", check_finite=False)
+        values, vectors = np.linalg.eig(np.triu(upper))
+        vectors = unitary @ vectors
         values = np.where(abs(values) < 1e-100, 1e-100, values).astype(complex)
         self.modes = vectors * np.linalg.lstsq(vectors, np.eye(len(values))[0], 1e-16)[0]
         self.miss = abs(self.modes.sum(axis=1) - np.eye(len(values))[0]).sum()
+        self.flaws = abs((hessenberg @ self.modes - self.modes * values) / values).sum(axis=0)
         self.rates, self.pulls = shift * (1 - 1 / values), self.modes / values
         self.shift, self.defects, self.regular, self.radius = shift, defects, regular, radius
 
@@ -47,9 +52,11 @@ class Projection:
         ritz, z = self.rates * time, self._spectrum(time)
         values = _function(ritz, mean)
         slopes = (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
-        gains = abs(self.pulls @ slopes * (self.shift * time - z)).max(axis=1)
+        slopes *= self.shift * time - z
+        gains = abs(self.pulls @ slopes).max(axis=1)
         parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
         rounding = self.miss + 4 * _EPSILON * (abs(self.modes) @ abs(values)).sum()
+        rounding += self.flaws @ abs(slopes).max(axis=1)
         return float(parts[-1]), float(parts[:-1].sum() + rounding)
 
     def _spectrum(self, time: float) -> np.ndarray:

@@ -1,0 +1,308 @@
+"""One small chain, written in every format and saved in every way, and files that are wrong."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import tarfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import transient_gpu as tg
+
+Q = np.array([[-2.25, 2, 0.25], [3, -3, 0], [0, 0, 0]])
+# State 0 has a loop of rate 5, which pays 1 a jump. State 1 earns 1.5 per unit time.
+IN_STATE, EARNING = [0, 1.5, 0], [5, 1.5, 0]
+LAB = '0="init" 1="deadlock" 2="down"\n1: 0\n2: 1 2\n'
+SREW = '# Reward structure "pay"\n# State rewards\n3 1\n1 1.5\n'
+TREW = '# Reward structure "pay"\n# Transition rewards\n3 1\n0 0 1\n'
+TRA = "# Transitions (CTMC)\n3 5\n0 0 5\n0 1 .5 go\n0 1 3/2 run\n0 2 2.5e-1\n1 0 3\n"
+DRN = """// A comment
+@type: CTMC
+@parameters
+
+@reward_models
+pay
+@nr_states
+3
+@model
+state 0 !7.25 [0]
+//[x=0]
+\taction go [20/29]
+\t\t0 : 5
+\t\t1 : 2
+\t\t2 : 0.25
+state 1 !3 [1.5] init "a [b], c"
+\taction 0 [0]
+\t\t0 : 3
+state 2 !1 [0] down
+\taction __NOLABEL__ [0]
+\t\t2 : 1
+"""
+MTX = "%%MatrixMarket matrix coordinate real general\n% Q\n3 3 5\n1 1 -2.25\n1 2 2\n1 3 .25\n2 1 3\n2 2 -3\n"
+SIDES = {"m.lab": LAB, "m.srew": SREW, "m.trew": TREW}
+MODELS = {
+    "prism": {"m.tra": TRA, **SIDES},
+    "rows": {
+        "m.tra": "3 4\n0 5:0 2:1:go 1/4:2\n1 3:0\n2\n",
+        "m.lab": LAB,
+        "m1.srew": SREW,
+        "m1.trew": "3 1\n0 1:0\n1\n2\n",
+    },
+    "matlab": {"m.tra": "R = sparse(3,3);\nR(1,1)=5;\nR(1,2)=2;\nR(1,3)=0.25;\nR(2,1)=3;\n", **SIDES},
+    "pexp": {"m.pexp": f"{TRA}\n# States\n(x)\n0:(0)\n1:(1)\n2:(2)\n\n# Labels\n{LAB}\n{SREW}\n{TREW}"},
+    "storm": {
+        "m.tra": "ctmc\n0 0 5\n0 1 2\n0 2 0.25\n1 0 3\n",
+        "m.lab": "#DECLARATION\ninit down\n#END\n1 init\n2 down\n",
+        "m.state.rew": "1 1.5\n",
+        "m.trans.rew": "0 0 1\n",
+    },
+    "drn": {"m.drn": DRN},
+}
+
+
+def tarred(members):
+    content = io.BytesIO()
+    with tarfile.open(fileobj=content, mode="w:gz") as archive:
+        for name, data in members.items():
+            info = tarfile.TarInfo(name)
+            info.size = len(data)
+            archive.addfile(info, io.BytesIO(data))
+    return content.getvalue()
+
+
+SAVED = {
+    "plain": str.encode,
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "  \n\n")).encode(),
+    "no last newline": lambda text: text.rstrip().encode(),
+    "upper case": lambda text: text.upper().encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "gzipped tar": lambda text: tarred({"../model": text.encode()}),
+}
+
+
+def written(folder, files, save=str.encode, suffix=""):
+    for name, content in files.items():
+        (folder / (name + suffix)).write_bytes(save(content) if isinstance(content, str) else content)
+    return folder / (next(iter(files)) + suffix)
+
+
+def check(chain):
+    assert_allclose(chain.to_scipy().toarray(), Q)
+    assert chain.initial == 1
+    assert {n.lower(): mask for n, mask in chain.labels.items()}["down"].tolist() == [0, 0, 1]
+    (reward,) = chain.rewards.values()
+    assert_allclose([reward.in_state, reward], [IN_STATE, EARNING])
+
+
+@pytest.mark.parametrize("way", SAVED)
+@pytest.mark.parametrize("model", MODELS)
+def test_text_formats_however_saved(tmp_path, model, way):
+    check(tg.load(written(tmp_path, MODELS[model], SAVED[way], ".gz" * ("gzip" in way))))
+
+
+def test_pay_for_jumps_counts_only_when_accumulated(tmp_path):
+    chain = tg.load(written(tmp_path, MODELS["drn"]))
+    rewards = {"pay": chain.rewards["pay"], "named": "pay", "state": IN_STATE, "all": EARNING}
+    solution = tg.solve(chain, 2, rewards=rewards, accumulate=True)
+    for name in ("pay", "named"):
+        assert_allclose(solution.expected[name], solution.expected["state"])
+        assert_allclose(solution.accumulated[name], solution.accumulated["all"])
+    assert "a [b], c" in chain.labels
+
+
+def umb(system=(), **changes):
+    double = {"type": "double", "size": 64}
+    index = {
+        "format-version": 1,
+        "transition-system": {
+            **{"time": "stochastic", "#players": 0, "#states": 3, "#choices": 3, "#branches": 4},
+            **{"exit-rate-type": double, "branch-probability-type": {"type": "rational", "size": 128}},
+            **dict(system),
+        },
+        "annotations": {
+            "aps": {"a": {"alias": "down"}},
+            "rewards": {"r": {"alias": "pay", "applies-to": ["states", "branches"], "type": double}},
+        },
+    }
+    arrays = {
+        "choice-to-branches": [0, 3, 4, 4],
+        "branch-to-target": [0, 1, 2, 0],
+        "branch-to-probability": [20, 29, 8, 29, 1, 29, 1, 1],
+        "state-to-exit-rate": [7.25, 3, 0],
+        "state-is-initial": [2],
+        "annotations/aps/a/states/values": [4],
+        "annotations/rewards/r/states/values": IN_STATE,
+        "annotations/rewards/r/branches/values": [1.0, 0, 0, 0],
+    } | {name.replace("_", "-"): values for name, values in changes.items()}
+    members = {f"{name}.bin": np.array(values).tobytes() for name, values in arrays.items()}
+    return tarred({"index.json": json.dumps(index).encode(), **members})
+
+
+def test_umb(tmp_path):
+    check(tg.load(written(tmp_path, {"m.umb": umb()})))
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_matrix_market_however_saved(tmp_path, way):
+    assert_allclose(tg.load(written(tmp_path, {"m.mtx": MTX}, SAVED[way])).to_scipy().toarray(), Q)
+
+
+@pytest.mark.parametrize("matrix", [Q, np.array([[-1, 1], [1, -1]])])
+@pytest.mark.parametrize("form", [np.array, sp.coo_array, sp.csc_array])
+def test_matrices_as_scipy_writes_them(tmp_path, matrix, form):
+    scipy.io.mmwrite(tmp_path / "m.mtx", form(matrix))
+    sp.save_npz(tmp_path / "m.npz", sp.csr_array(matrix) if form is np.array else form(matrix))
+    for name in ("m.mtx", "m.npz"):
+        assert_allclose(tg.load(tmp_path / name).to_scipy().toarray(), matrix)
+
+
+def test_neither_orientation_nor_start_is_guessed_silently(tmp_path):
+    path, ring = tmp_path / "m.npz", np.roll(np.eye(3), 1, axis=1)
+    sp.save_npz(path, sp.csr_array(Q.T))
+    with pytest.warns(UserWarning, match="transpose"):
+        chain = tg.load(path)
+    assert_allclose(chain.to_scipy().toarray(), Q)
+    with pytest.warns(UserWarning, match="starts in state 0"):
+        tg.solve(chain, 1)
+    for matrix, words in [(ring - np.eye(3), "ambiguous"), (2 * ring, "no diagonal"), (ring, "discrete"), (-Q, "not -Q")]:
+        sp.save_npz(path, sp.csr_array(matrix))
+        with pytest.raises(tg.ModelError, match=words):
+            tg.load(path)
+    sp.save_npz(path, sp.csr_array(2 * ring))
+    assert_allclose(tg.load(path, orientation="columns").to_scipy().toarray(), 2 * (ring.T - np.eye(3)))
+    for files, words in [({}, "no initial state"), ({"m.lab": LAB + "0: 0\n"}, "2 initial states")]:
+        chain = tg.load(written(tmp_path, {"m.tra": TRA, **files}))
+        with pytest.raises(tg.ModelError, match=words):
+            tg.solve(chain, 1)
+        assert tg.solve(chain, 1, 2).probabilities[0, 2] == 1
+
+
+def npz(**arrays):
+    np.savez(content := io.BytesIO(), **arrays)
+    return content.getvalue()
+
+
+CSR = {"format": "csr", "shape": [2, 2], "indptr": [0, 1, 1], "indices": [1], "data": [1.0]}
+
+
+@pytest.mark.parametrize(
+    ("files", "words"),
+    [
+        ({"m.tra": TRA.replace("CTMC", "DTMC")}, "line 1: .*DTMC"),
+        ({"m.tra": "2 2\n0 1 1\n1 0 1\n"}, "discrete-time"),
+        ({"m.tra": "2 2 2\n0 0 1 1\n1 0 0 1\n"}, "line 1: .*MDP"),
+        ({"m.tra": "dtmc\n0 1 1\n"}, "line 1: .*dtmc"),
+        ({"m.tra": TRA[: TRA.index("1 0 3")]}, "line 6: .*truncated"),
+        ({"m.tra": TRA[:-3]}, "line 7: found '1 0'"),
+        ({"m.tra": TRA.replace("1 0 3", "1 3 3")}, "line 7: found '3'.*0 to 2"),
+        ({"m.tra": TRA.replace("1 0 3", "1 0 -3")}, "line 7: found '-3'"),
+        ({"m.tra": TRA.replace("1 0 3", "1 0 nan")}, "line 7: found 'nan'"),
+        ({"m.tra": TRA.replace("1 0 3", "1 0 3,5")}, "line 7: found '3,5'"),
+        ({"m.tra": TRA.replace("1 0 3", "1 0 3 000")}, "line 7: found '000'"),
+        ({"m.tra": TRA.replace("1 0 3", "1 0 [1,2]")}, "line 7"),
+        ({"m.tra": TRA.replace("1 0 3", "1 0 __import__('os')")}, "line 7"),
+        ({"m.tra": "9000000000000 0\n"}, "line 1: .*max_states"),
+        ({"m.tra": ""}, "empty"),
+        ({"m.tra": b"3 1\n0 1 2 caf\xe9\n"}, "line 2: .*UTF-8"),
+        ({"m.tra": TRA, "m.lab": LAB + "0: 7\n"}, r"m\.lab, line 4: found '7'"),
+        ({"m.tra": TRA, "m.srew": SREW.replace("3 1", "4 1")}, r"m\.srew, line 3"),
+        ({"m.tra.gz": gzip.compress(TRA.encode())[:-12]}, "truncated"),
+        ({"m.lab": LAB}, r"\.tra file"),
+        ({"m.txt": TRA}, r"'\.txt'"),
+        ({"m.drn": DRN.replace("CTMC", "MA")}, "line 2: .*MA"),
+        ({"m.drn": DRN.replace("@parameters\n", "@parameters\np")}, "line 3: .*parametric"),
+        ({"m.drn": DRN.replace("0 : 3", "0 : 1")}, "line 16: .*not probabilities"),
+        ({"m.drn": DRN[: DRN.index("state 2")]}, "line 18: .*truncated"),
+        ({"m.drn": DRN[:60]}, "missing|truncated"),
+        ({"m.drn": DRN.replace("state 1", "state 2")}, "line 16: .*in order"),
+        ({"m.drn": DRN.replace("[1.5]", "[1.5, 2]")}, "line 16: .*1 reward"),
+        ({"m.umb": umb({"time": "discrete"})}, "discrete time"),
+        ({"m.umb": umb({"#states": 10**12})}, "max_states"),
+        ({"m.umb": umb(branch_to_target=[0, 1, 2])}, "24 bytes, not 32"),
+        ({"m.umb": umb(branch_to_target=[0, 1, 2, 9])}, "state 9"),
+        ({"m.umb": b"junk"}, "tar"),
+        ({"m.mtx": MTX.replace("real", "pattern")}, "line 1"),
+        ({"m.mtx": MTX[: MTX.index("2 2 -3")]}, "line 7: .*truncated"),
+        ({"m.mtx": MTX.replace("2 2 -3", "2 2 -4")}, "row 1"),
+        ({"m.npz": npz(**{**CSR, "data": np.array([print], object)})}, "allow_pickle"),
+        ({"m.npz": npz(**{**CSR, "indices": [7]})}, "save_npz"),
+        ({"m.npz": npz(**{**CSR, "shape": [10**12] * 2})}, "max_states"),
+        ({"m.npz": npz(**CSR)[:99]}, "save_npz"),
+    ],
+)
+def test_wrong_files_name_the_cause(tmp_path, files, words):
+    with pytest.raises(tg.ModelError, match=words) as caught:
+        tg.load(written(tmp_path, files))
+    assert str(caught.value).startswith(str(tmp_path))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_damage_never_escapes_as_another_error(tmp_path, model):
+    rng, (name, text), refused = np.random.default_rng(0), next(iter(MODELS[model].items())), 0
+    for cut in range(len(text)):
+        swapped = text[:cut] + rng.choice(list("0-:[]\n x#!")) + text[cut + 1 :]
+        for damaged in (text[:cut], swapped):
+            try:
+                tg.load(written(tmp_path, {**MODELS[model], name: damaged}))
+            except tg.ModelError:
+                refused += 1
+    assert refused > len(text) / 2
+
+
+def test_limits_and_options(tmp_path):
+    bomb = written(tmp_path, {"m.tra.gz": gzip.compress(b" " * (1 << 24)) * 64})
+    with pytest.raises(tg.ModelError, match=r"256 MiB.*max_bytes"):
+        tg.load(bomb)
+    path = written(tmp_path, {"n.tra": "2 2\n0 1 1\n1 0 1\n"})
+    assert tg.load(path, ctmc=True).size == 2
+    for options, words in [({"max_states": 1}, "max_states"), ({"constants": {}}, "'constants'")]:
+        with pytest.raises(tg.ModelError, match=words):
+            tg.load(path, **options)
+    with pytest.raises(tg.ModelError, match="cannot read"):
+        tg.load(tmp_path / "absent.drn")
+
+
+SOURCE = """ctmc
+const int N;
+module queue
+  x : [0..N] init 0;
+  [arrive] x < N -> 1 : (x' = x + 1);
+  [] x > 0 -> 2 : (x' = x - 1);
+endmodule
+label "full" = x = N;
+rewards "length" true : x; endrewards
+rewards "entries" [arrive] true : 1; endrewards
+"""
+
+
+@pytest.mark.parametrize("language", ["sm", "jani"])
+def test_source_models(tmp_path, capfd, language):
+    stormpy = pytest.importorskip("stormpy")
+    path = written(tmp_path, {"q.sm": SOURCE}, SAVED["UTF-16" if language == "sm" else "plain"])
+    if language == "jani":
+        model = stormpy.parse_prism_program(path, prism_compatibility=True).to_jani([])[0]
+        stormpy.io.export_jani_to_file(str(path := tmp_path / "q.jani"), model, [])
+    capfd.readouterr()
+    chain = tg.load(path, constants={"N": 4})
+    ours = tg.solve(chain, 3, rewards=["full", "length", "entries"], accumulate=True)
+    queue = tg.solve(tg.Queue(1, 2, capacity=4), 3, rewards={"room": np.arange(5) < 4}, accumulate=True)
+    assert_allclose([ours.expected["length"], ours.expected["full"]], [queue.mean(0), queue.probability_full(0)])
+    assert_allclose(ours.accumulated["entries"], queue.accumulated["room"])
+    for text, words in [(SOURCE, "constants N"), (SOURCE.replace("ctmc", "mdp"), "MDP"), ("ctmc x", "bad.sm")]:
+        with pytest.raises(tg.ModelError, match=words):
+            tg.load(written(tmp_path, {"bad.sm": text}))
+    assert capfd.readouterr().out == ""
