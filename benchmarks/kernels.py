@@ -34,11 +34,13 @@ def _multiples(backend: Backend, level: int) -> dict[str, float]:
     x, out, basis = vectors[:1], vectors[1:2], vectors[2:]
     backend.upload(x[0], operator.layout.pack(np.random.default_rng(0).random(chain.shape)))
     backend.combine(basis, np.ones((8, 1)), x)
+    flat = explicit.vectors(2)
+    backend.upload(flat, np.ones(flat.shape))
     calls: dict[str, Callable[[], Any]] = {
         "copy": partial(backend.copy, out, x),
         "product": partial(operator.product, out, x, _SHIFT),
         "careful product": partial(operator.careful_product, out, x, _SHIFT),
-        "CSR product": partial(explicit.product, out, x, _SHIFT),
+        "CSR product": partial(explicit.product_by_rows, flat[1:], flat[:1], _SHIFT),
         "norms": partial(backend.measure, scalars[:3], np.ones((1, 1)), x),
         "8 dot products": partial(backend.dots, scalars, basis, x),
         "sum of 8 vectors": partial(backend.combine, out, np.ones((1, 8)), basis),

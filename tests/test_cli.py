@@ -30,7 +30,10 @@ capacity = 5
 batch_sizes = [0.5, 0.5]
 """
 MODEL = f'[network]\nkind = "overflow"\n{QUEUES}\n[solve]\ntimes = [1, 10]\n'
-FRONT, BACK = tg.Queue(5, 1.5, capacity=7, servers=3), tg.Queue(1, 4, capacity=5, batch_sizes=[0.5, 0.5])
+FRONT, BACK = (
+    tg.Queue(5, 1.5, capacity=7, servers=3),
+    tg.Queue(1, 4, capacity=5, batch_sizes=[0.5, 0.5]),
+)
 
 
 @pytest.fixture
@@ -56,7 +59,9 @@ def table(out):
         ),
     ],
 )
-@pytest.mark.parametrize("way", ["plain", "byte-order mark", "UTF-16", "CRLF", "upper case", "gzip"])
+@pytest.mark.parametrize(
+    "way", ["plain", "byte-order mark", "UTF-16", "CRLF", "upper case", "gzip"]
+)
 def test_every_kind_of_network(tmp_path, header, network, way):
     chain = tg.load(written(tmp_path, {"m.toml": f"[network]\n{header}\n{QUEUES}"}, SAVED[way]))
     assert_allclose(chain.to_scipy().toarray(), network.generator(), atol=1e-14)
@@ -64,7 +69,9 @@ def test_every_kind_of_network(tmp_path, header, network, way):
 
 def test_closed_networks_and_schedules(tmp_path, cli):
     stations = '[[queue]]\nname = "a"\nservice_rate = 1\n[[queue]]\nname = "b"\nservice_rate = 2\n'
-    changes = "[[schedule]]\nstart = 0\na.service_rate = 9\n[[schedule]]\nstart = 1\nb.service_rate = 3\n"
+    changes = (
+        "[[schedule]]\nstart = 0\na.service_rate = 9\n[[schedule]]\nstart = 1\nb.service_rate = 3\n"
+    )
     text = f'[network]\nkind = "closed"\npopulation = 3\nrouting = [[0, 1], [1, 0]]\n{stations}{changes}'
     found = table(cli("solve", written(tmp_path, {"m.toml": text}), "--times", "inf,1")[1])
     assert found["mean a"][0] == pytest.approx(tg.closed.mva([1 / 9, 1 / 3], 3).queue_lengths[0])
@@ -112,14 +119,21 @@ def test_labels_rewards_and_first_passage(tmp_path, cli, model):
     found = table(cli("solve", path, "--times", 2, "--initial", 0, "--accumulate")[1])
     assert_allclose(found["expected down"], solution.expected["down"])
     assert_allclose(found["accumulated pay"], solution.accumulated["pay"])
-    assert list(table(cli("solve", path, "--times", 2, "--label", "!down")[1]))[1:] == ["expected !down", "error"]
+    assert list(table(cli("solve", path, "--times", 2, "--label", "!down")[1]))[1:] == [
+        "expected !down",
+        "error",
+    ]
     options = "--times", "inf", "--initial", 0, "--target", "down", "--avoid", "init"
     for name in ("p.nc", "p.json"):
-        out = cli("solve", path, *options, "--output", tmp_path / name, "--plot", tmp_path / "p.png")[1]
+        out = cli(
+            "solve", path, *options, "--output", tmp_path / name, "--plot", tmp_path / "p.png"
+        )[1]
         assert table(out)["probability"] == pytest.approx(1 / 9)
     assert xarray.load_dataset(tmp_path / "p.nc").probability.item() == pytest.approx(1 / 9)
     passage = tg.first_passage(tg.load(model), [1, 10], np.arange(6)[None] == 5)
-    assert_allclose(table(cli("solve", model, "--target", "back:full")[1])["probability"], passage.probability)
+    assert_allclose(
+        table(cli("solve", model, "--target", "back:full")[1])["probability"], passage.probability
+    )
     code, out, err = cli("solve", written(tmp_path, {"m.mtx": MTX}), "--times", "inf")
     assert (code, table(out)["state 2"][0]) == (0, 1) and "starts in state 0" in err
 
@@ -130,7 +144,7 @@ def test_labels_rewards_and_first_passage(tmp_path, cli, model):
         (["--times", "1;2"], 2, "'1;2'"),
         (["--times", "0:1:0"], 2, "'0:1:0'"),
         (["--times", "-1"], 2, "-1"),
-        (["--tol", "abc"], 2, "abc"),
+        (["--tol", "abc"], 2, "--tol"),
         (["--initial", "9,9"], 2, "9"),
         (["--label", "front:ful"], 2, "did you mean 'front:full'"),
         (["--tol", "1e-30"], 3, "smallest usable"),
@@ -160,14 +174,25 @@ def test_names_stay_text(tmp_path, cli):
     names = ["=1+1", "[red]a/b $x^$ é"]
     path = written(tmp_path, {"m.toml": MODEL.replace("front", names[0]).replace("back", names[1])})
     for output in ("r.csv", "r.json", "r.nc"):
-        code, out, _ = cli("solve", path, "--output", tmp_path / output, "--plot", tmp_path / "r.svg")
+        code, out, _ = cli(
+            "solve", path, "--output", tmp_path / output, "--plot", tmp_path / "r.svg"
+        )
         assert code == 0 and f"mean {names[1]}" in out
     assert f"mean {names[0]}" in json.loads((tmp_path / "r.json").read_text())["measures"]
     assert tg.load_solution(tmp_path / "r.nc").names == tuple(names)
-    assert cli("sweep", path, "--vary", "=1+1.servers=1,2", "--jobs", 1, "--output", tmp_path / "s.csv")[0] == 0
+    assert (
+        cli(
+            "sweep", path, "--vary", "=1+1.servers=1,2", "--jobs", 1, "--output", tmp_path / "s.csv"
+        )[0]
+        == 0
+    )
     for name in ("r.csv", "s.csv"):
-        cells = [cell for row in csv.reader((tmp_path / name).read_text().splitlines()) for cell in row]
-        assert not any(cell.startswith("=") for cell in cells) and any("=1+1" in cell for cell in cells)
+        cells = [
+            cell for row in csv.reader((tmp_path / name).read_text().splitlines()) for cell in row
+        ]
+        assert not any(cell.startswith("=") for cell in cells) and any(
+            "=1+1" in cell for cell in cells
+        )
 
 
 def test_progress_goes_to_a_terminal_only(monkeypatch, capsys):

@@ -164,3 +164,9 @@ def test_check_reports_each_kernel(cuda, cli):
     code, out, _ = cli("check", "--side", 12)
     assert (code, "WRONG" in out) == (0, False)
     assert all(word in out for word in ("numba", "threads", "cuda:0", "V-cycle", "GB/s"))
+
+
+def test_an_explicit_chain_by_diagonals(cuda):
+    generator = stiff(70).to_scipy()
+    found, expected = (tg.solve(generator, 0.02, 4899, device=device) for device in ("cuda", "cpu"))
+    assert l1_errors(found, expected.probabilities)[0] < 1e-12

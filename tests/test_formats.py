@@ -54,8 +54,13 @@ MODELS = {
         "m1.srew": SREW,
         "m1.trew": "3 1\n0 1:0\n1\n2\n",
     },
-    "matlab": {"m.tra": "R = sparse(3,3);\nR(1,1)=5;\nR(1,2)=2;\nR(1,3)=0.25;\nR(2,1)=3;\n", **SIDES},
-    "pexp": {"m.pexp": f"{TRA}\n# States\n(x)\n0:(0)\n1:(1)\n2:(2)\n\n# Labels\n{LAB}\n{SREW}\n{TREW}"},
+    "matlab": {
+        "m.tra": "R = sparse(3,3);\nR(1,1)=5;\nR(1,2)=2;\nR(1,3)=0.25;\nR(2,1)=3;\n",
+        **SIDES,
+    },
+    "pexp": {
+        "m.pexp": f"{TRA}\n# States\n(x)\n0:(0)\n1:(1)\n2:(2)\n\n# Labels\n{LAB}\n{SREW}\n{TREW}"
+    },
     "storm": {
         "m.tra": "ctmc\n0 0 5\n0 1 2\n0 2 0.25\n1 0 3\n",
         "m.lab": "#DECLARATION\ninit down\n#END\n1 init\n2 down\n",
@@ -96,7 +101,9 @@ SAVED = {
 
 def written(folder, files, save=str.encode, suffix=""):
     for name, content in files.items():
-        (folder / (name + suffix)).write_bytes(save(content) if isinstance(content, str) else content)
+        (folder / (name + suffix)).write_bytes(
+            save(content) if isinstance(content, str) else content
+        )
     return folder / (next(iter(files)) + suffix)
 
 
@@ -130,12 +137,17 @@ def umb(system=(), **changes):
         "format-version": 1,
         "transition-system": {
             **{"time": "stochastic", "#players": 0, "#states": 3, "#choices": 3, "#branches": 4},
-            **{"exit-rate-type": double, "branch-probability-type": {"type": "rational", "size": 128}},
+            **{
+                "exit-rate-type": double,
+                "branch-probability-type": {"type": "rational", "size": 128},
+            },
             **dict(system),
         },
         "annotations": {
             "aps": {"a": {"alias": "down"}},
-            "rewards": {"r": {"alias": "pay", "applies-to": ["states", "branches"], "type": double}},
+            "rewards": {
+                "r": {"alias": "pay", "applies-to": ["states", "branches"], "type": double}
+            },
         },
     }
     arrays = {
@@ -178,12 +190,19 @@ def test_neither_orientation_nor_start_is_guessed_silently(tmp_path):
     assert_allclose(chain.to_scipy().toarray(), Q)
     with pytest.warns(UserWarning, match="starts in state 0"):
         tg.solve(chain, 1)
-    for matrix, words in [(ring - np.eye(3), "ambiguous"), (2 * ring, "no diagonal"), (ring, "discrete"), (-Q, "not -Q")]:
+    for matrix, words in [
+        (ring - np.eye(3), "ambiguous"),
+        (2 * ring, "no diagonal"),
+        (ring, "discrete"),
+        (-Q, "not -Q"),
+    ]:
         sp.save_npz(path, sp.csr_array(matrix))
         with pytest.raises(tg.ModelError, match=words):
             tg.load(path)
     sp.save_npz(path, sp.csr_array(2 * ring))
-    assert_allclose(tg.load(path, orientation="columns").to_scipy().toarray(), 2 * (ring.T - np.eye(3)))
+    assert_allclose(
+        tg.load(path, orientation="columns").to_scipy().toarray(), 2 * (ring.T - np.eye(3))
+    )
     for files, words in [({}, "no initial state"), ({"m.lab": LAB + "0: 0\n"}, "2 initial states")]:
         chain = tg.load(written(tmp_path, {"m.tra": TRA, **files}))
         with pytest.raises(tg.ModelError, match=words):
@@ -299,10 +318,18 @@ def test_source_models(tmp_path, capfd, language):
     capfd.readouterr()
     chain = tg.load(path, constants={"N": 4})
     ours = tg.solve(chain, 3, rewards=["full", "length", "entries"], accumulate=True)
-    queue = tg.solve(tg.Queue(1, 2, capacity=4), 3, rewards={"room": np.arange(5) < 4}, accumulate=True)
-    assert_allclose([ours.expected["length"], ours.expected["full"]], [queue.mean(0), queue.probability_full(0)])
+    queue = tg.solve(
+        tg.Queue(1, 2, capacity=4), 3, rewards={"room": np.arange(5) < 4}, accumulate=True
+    )
+    assert_allclose(
+        [ours.expected["length"], ours.expected["full"]], [queue.mean(0), queue.probability_full(0)]
+    )
     assert_allclose(ours.accumulated["entries"], queue.accumulated["room"])
-    for text, words in [(SOURCE, "constants N"), (SOURCE.replace("ctmc", "mdp"), "MDP"), ("ctmc x", "bad.sm")]:
+    for text, words in [
+        (SOURCE, "constants N"),
+        (SOURCE.replace("ctmc", "mdp"), "MDP"),
+        ("ctmc x", "bad.sm"),
+    ]:
         with pytest.raises(tg.ModelError, match=words):
             tg.load(written(tmp_path, {"bad.sm": text}))
     assert capfd.readouterr().out == ""

@@ -74,7 +74,9 @@ except Exception as error:
 
 def test_from_python_every_rank_gets_the_answer_or_the_failure(mpiexec, model):
     done = mpiexec(3, [sys.executable, "-c", ON_RANKS, str(model)])
-    assert (done.stdout.count("ZeroDivisionError"), done.stdout.count("rank 1")) == (3, 2), done.stderr
+    assert (done.stdout.count("ZeroDivisionError"), done.stdout.count("rank 1")) == (3, 2), (
+        done.stderr
+    )
 
 
 def test_a_failure_on_one_rank_ends_the_job(mpiexec, model):
@@ -85,13 +87,23 @@ def test_a_failure_on_one_rank_ends_the_job(mpiexec, model):
 
 def sweep_arguments(model):
     vary = "--vary", "front.arrival_rate=4:5:0.5", "--vary", "back.servers=0,2"
-    return "sweep", model, *vary, "--output", model.with_name("s.nc"), "--checkpoint", model.with_name("c")
+    return (
+        "sweep",
+        model,
+        *vary,
+        "--output",
+        model.with_name("s.nc"),
+        "--checkpoint",
+        model.with_name("c"),
+    )
 
 
 def check_sweep(model):
     dataset = xarray.load_dataset(model.with_name("s.nc"))
     assert dataset.mean_back.dims == ("front.arrival_rate", "back.servers", "time")
-    assert np.isnan(dataset.mean_back[:, 0]).all() and "servers is 0" in dataset.failure[0, 0].item()
+    assert (
+        np.isnan(dataset.mean_back[:, 0]).all() and "servers is 0" in dataset.failure[0, 0].item()
+    )
     back = tg.Queue(1, 4, capacity=40, servers=2, batch_sizes=[0.5, 0.5])
     for row, rate in enumerate([4, 4.5, 5]):
         chain = tg.overflow_network([tg.Queue(rate, 1.5, capacity=60, servers=3), back])
@@ -104,7 +116,9 @@ def test_a_sweep_on_local_processes_keeps_its_good_points_and_resumes(model, cli
     check_sweep(model)
     (model.with_name("c") / "point-3.json").unlink()
     calls = []
-    monkeypatch.setattr("transient_gpu.sweep.solve", lambda *a, **k: calls.append(a) or tg.solve(*a, **k))
+    monkeypatch.setattr(
+        "transient_gpu.sweep.solve", lambda *a, **k: calls.append(a) or tg.solve(*a, **k)
+    )
     assert (cli(*sweep_arguments(model), "--jobs", 1)[0], len(calls)) == (7, 1)
     check_sweep(model)
     assert "another problem" in cli(*sweep_arguments(model), "--tol", 1e-5)[2]
@@ -136,7 +150,10 @@ def test_sigterm_saves_and_the_same_call_resumes(tmp_path, monkeypatch, model, m
     assert_allclose(resumed.accumulated["one"], [4, 1, 3, 9])
     for changes in [{"times": [4, 1, 3, 8]}, {"chain": chain}, {"initial": 1}, {"tol": 1e-6}]:
         with pytest.raises(tg.ModelError, match="another problem"):
-            tg.solve(**{"chain": day, "times": [4, 1, 3, 9], **options, **changes}, checkpoint=tmp_path / "c")
+            tg.solve(
+                **{"chain": day, "times": [4, 1, 3, 9], **options, **changes},
+                checkpoint=tmp_path / "c",
+            )
 
 
 def test_sigusr1_saves_and_goes_on(tmp_path, monkeypatch, model):
@@ -161,7 +178,9 @@ def test_sigkill_at_random_moments_and_during_writes(model):
         with subprocess.Popen(arguments, env=environment(), stdout=subprocess.DEVNULL) as job:
             leftovers = set(folder.glob(".*.part"))
             for _ in range(rng.randrange(2, 12)):
-                while job.poll() is None and not (writing := set(folder.glob(".*.part")) - leftovers):
+                while job.poll() is None and not (
+                    writing := set(folder.glob(".*.part")) - leftovers
+                ):
                     time.sleep(0.0005)
                 leftovers |= writing
             time.sleep(rng.uniform(0, 0.1) * (attempt % 2))
@@ -194,8 +213,13 @@ for dtype in sys.argv[1:]:
 
 
 def test_many_processes_share_one_compile_cache(tmp_path):
-    script, options = [sys.executable, "-c", SMALL_KERNELS], {"env": environment(NUMBA_CACHE_DIR=str(tmp_path))}
-    jobs = [subprocess.Popen([*script, *kinds], **options) for kinds in [("f4", "f8"), ("f8", "f4")] * 2]
+    script, options = (
+        [sys.executable, "-c", SMALL_KERNELS],
+        {"env": environment(NUMBA_CACHE_DIR=str(tmp_path))},
+    )
+    jobs = [
+        subprocess.Popen([*script, *kinds], **options) for kinds in [("f4", "f8"), ("f8", "f4")] * 2
+    ]
     assert [job.wait() for job in jobs] == [0] * 4
     done = run([*script, "f4", "f8"], **options)
     assert (done.returncode, done.stderr) == (0, "")
@@ -203,9 +227,20 @@ def test_many_processes_share_one_compile_cache(tmp_path):
 
 def test_an_install_and_a_home_that_cannot_be_written(tmp_path):
     """Plain files stand where the cache folders would go, which stops even the superuser."""
-    package = shutil.copytree(ROOT / "transient_gpu", tmp_path / "transient_gpu", ignore=shutil.ignore_patterns("__pycache__"))
-    for path in [tmp_path / "home", *(init.with_name("__pycache__") for init in package.rglob("__init__.py"))]:
+    package = shutil.copytree(
+        ROOT / "transient_gpu",
+        tmp_path / "transient_gpu",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for path in [
+        tmp_path / "home",
+        *(init.with_name("__pycache__") for init in package.rglob("__init__.py")),
+    ]:
         path.touch()
-    variables = {"PYTHONPATH": str(tmp_path), "HOME": str(tmp_path / "home"), "PATH": os.environ["PATH"]}
+    variables = {
+        "PYTHONPATH": str(tmp_path),
+        "HOME": str(tmp_path / "home"),
+        "PATH": os.environ["PATH"],
+    }
     done = run([sys.executable, "-c", SMALL_KERNELS, "f8"], env=variables, cwd=tmp_path)
     assert done.returncode == 0 and "compiling" in done.stderr

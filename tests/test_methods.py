@@ -135,7 +135,7 @@ def test_auto_goes_on_with_another_method(monkeypatch):
 
 
 def test_explicit_chains_with_much_fill_go_to_multigrid(monkeypatch):
-    monkeypatch.setattr(choice, "CHEAP_FACTORS", 0)
+    monkeypatch.setattr(choice, "factors_are_cheap", lambda chain: False)
     solution = tg.solve(PAIR.generator(), 30, method="krylov")
     assert holds(solution, exact(PAIR.generator(), 30)) and solution.stats.iterations > 2
 
@@ -160,3 +160,14 @@ def test_six_short_queues(method):
     assert holds(
         tg.solve(network.chain(), [0.1, 50], method=method), exact(network.generator(), [0.1, 50])
     )
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("method", ["uniformization", "krylov"])
+def test_large_explicit_chains_by_diagonals_and_by_rows(method, shuffled):
+    networks = [Network([tg.Queue(r, 10, capacity=n, servers=5)]) for r, n in [(55, 80), (40, 66)]]
+    truth = np.kron(*(exact(network.generator(), 3)[0] for network in networks))
+    order = np.random.default_rng(0).permutation(len(truth)) if shuffled else np.arange(len(truth))
+    generator = tg.free_network([network.queues[0] for network in networks]).to_scipy()
+    solution = tg.solve(generator[order][:, order], 3, int(order.argmin()), method=method)
+    assert holds(solution, truth[order])

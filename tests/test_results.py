@@ -50,7 +50,11 @@ def test_round_trip(tmp_path, chain, keep):
     found = tg.load_solution(tmp_path / "r.nc")
     assert_same(found, solution)
     assert_array_equal(found.error, solution.error)
-    assert (found.stats, found.options, found.kept is None) == (solution.stats, solution.options, not keep)
+    assert (found.stats, found.options, found.kept is None) == (
+        solution.stats,
+        solution.options,
+        not keep,
+    )
     assert found.model == json.loads(json.dumps(solution.model))
 
 
@@ -61,7 +65,11 @@ def test_it_opens_in_xarray(tmp_path):
     assert dataset.attrs["format_version"] == 1 and '"servers": 2' in dataset.attrs["model"]
     dataset.assign_attrs(format_version=99).to_netcdf(tmp_path / "new.nc")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "r.nc").read_bytes()[:999])
-    for name, words in [("new.nc", "version 99"), ("cut.nc", "not a whole"), ("none.nc", "none.nc")]:
+    for name, words in [
+        ("new.nc", "version 99"),
+        ("cut.nc", "not a whole"),
+        ("none.nc", "none.nc"),
+    ]:
         with pytest.raises(tg.ModelError, match=words):
             tg.load_solution(tmp_path / name)
 
@@ -83,12 +91,16 @@ def test_stored_sweep_of_version_1(tmp_path, cli, monkeypatch):
     folder, output = shutil.copytree(STORED / "sweep-v1", tmp_path / "sweep"), tmp_path / "s.nc"
     arguments = "--vary", "front.servers=1,2", "--checkpoint", folder, "--output", output
     assert cli("sweep", STORED / "model-v1.toml", *arguments)[0] == 0
-    xarray.testing.assert_equal(xarray.load_dataset(output), xarray.load_dataset(STORED / "sweep-v1.nc"))
+    xarray.testing.assert_equal(
+        xarray.load_dataset(output), xarray.load_dataset(STORED / "sweep-v1.nc")
+    )
 
 
 def test_stored_measures_of_version_1(tmp_path):
     solved().save(tmp_path / "m.json")
-    found, stored = (json.loads(path.read_text()) for path in (tmp_path / "m.json", STORED / "measures-v1.json"))
+    found, stored = (
+        json.loads(path.read_text()) for path in (tmp_path / "m.json", STORED / "measures-v1.json")
+    )
     assert stored.keys() <= found.keys() and stored["measures"].keys() <= found["measures"].keys()
     assert_allclose(found["measures"]["mean back"], stored["measures"]["mean back"])
 
@@ -101,7 +113,11 @@ def test_a_full_disk_leaves_the_earlier_output_whole(tmp_path, name):
 
     (output := tmp_path / name).write_text("earlier")
     done = run(command("solve", STORED / "model-v1.toml", "--output", output), preexec_fn=no_room)
-    assert (done.returncode, output.read_text(), list(tmp_path.iterdir())) == (6, "earlier", [output])
+    assert (done.returncode, output.read_text(), list(tmp_path.iterdir())) == (
+        6,
+        "earlier",
+        [output],
+    )
     assert "mean front" in done.stdout and "Traceback" not in done.stderr
 
 
@@ -109,6 +125,8 @@ def test_the_picture_shows_the_results(tmp_path):
     solution = solved()
     panels = {panel.get_title(): panel for panel in solution.plot(tmp_path / "r.png").axes}
     assert_allclose(panels["Mean length"].lines[0].get_ydata(), solution.mean(0)[[1, 0, 2]])
-    assert_allclose(panels["Joint distribution at t = inf"].images[0].get_array(), solution.probabilities[3].T)
+    assert_allclose(
+        panels["Joint distribution at t = inf"].images[0].get_array(), solution.probabilities[3].T
+    )
     assert {"Probability of being full", "Marginals at t = inf"} <= panels.keys()
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")

@@ -68,7 +68,8 @@ def cases(backend: Backend, chain: KroneckerChain) -> Iterator[Case]:
         planes, kind = len(shifts.view(float)), f"{field}, {np.dtype(dtype).name}"
         operators = {"product": lattice, "sparse product": explicit}
         for name, operator in list(operators.items())[: 1 + (dtype is np.float64)]:
-            for care, product in ("", operator.product), ("careful ", operator.careful_product):
+            plain = explicit.product_by_rows if operator is explicit else operator.product
+            for care, product in ("", plain), ("careful ", operator.careful_product):
                 out, x = random(operator, planes, dtype), random(operator, planes)
                 rhs = random(operator, planes if care else 1)
                 run = partial(product, out, x, shifts, 0.7, rhs)

@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -151,6 +152,12 @@ class Chain(ABC):
     @abstractmethod
     def transitions(self) -> Jumps:
         """Return the origin, destination and rate of each jump. A pair of states may repeat."""
+
+    @cached_property
+    def fastest_exit(self) -> float:
+        """The largest exit rate, found by listing every transition."""
+        origins, _, rates = self.transitions()
+        return float(np.bincount(origins, rates, 1).max())
 
     def to_scipy(self) -> sp.csr_array:
         """Assemble the generator Q, whose entry ``[i, j]`` is the rate from state i to j."""

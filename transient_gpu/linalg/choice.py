@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array
+from ..chains import Chain
 from ..errors import ModelError
+from ..resources import available_memory
 from .amg import PyAMG
 from .direct import Direct
 from .elimination import plan_of
@@ -18,11 +20,18 @@ from .operator import Operator
 from .solver import Goal, LinearSolver, Maker, Outcome, ShiftedSolver
 from .stationary import Multigrid
 
-#: Factorising is the first choice up to this many multiplications per entry of the matrix.
-CHEAP_FACTORS = 4000
+# Factorising is the first choice up to this many multiplications, and more for each transition.
+_CHEAP_FACTORS, _PER_TRANSITION = 3e9, 10_000
 _AFFORDABLE_FACTORS = 3e11  # Multiplications: a few minutes.
 _RESTART = 60
 _TINY = 5000  # States.
+
+
+def factors_are_cheap(chain: Chain) -> bool:
+    """Whether sparse LU is likely to beat algebraic multigrid on `chain`."""
+    plan = plan_of(chain)
+    cheap = plan.operations < _CHEAP_FACTORS + _PER_TRANSITION * chain.nnz
+    return cheap and (plan.fill < 1e6 or 40 * plan.fill < available_memory())
 
 
 class BestEffort(LinearSolver):
@@ -53,13 +62,12 @@ class _Ladder:
             recipe = Multigrid().recipe(operator)
             yield lambda planes: Refinement(operator, recipe, planes)
             yield under_gmres(operator, recipe.corrector, Multigrid(max_iterations=400), _RESTART)
-        operations = plan_of(operator.chain).operations
-        if operations < CHEAP_FACTORS * operator.chain.nnz:
+        if factors_are_cheap(operator.chain):
             yield Direct().prepare(operator)
             return
         for coarsening in ("classical", "air"):
             yield PyAMG(coarsening, max_iterations=400).prepare(operator)
-        if operations < _AFFORDABLE_FACTORS:
+        if plan_of(operator.chain).operations < _AFFORDABLE_FACTORS:
             yield Direct().prepare(operator)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..chains import KroneckerChain
-from ..linalg.choice import CHEAP_FACTORS
+from ..linalg.choice import factors_are_cheap
 from ..linalg.elimination import plan_of
 from .base import Method, Point, Task
 from .gbdf import GBDF
@@ -71,7 +71,7 @@ def _plan(task: Task, region: Region) -> Plan:
 
 def _uniformization_cost(region: Region, outputs: int) -> float:
     chain = region.chain
-    per_entry = 0.17 if isinstance(chain, KroneckerChain) else 0.7
+    per_entry = 0.17 if isinstance(chain, KroneckerChain) else 0.5
     restarts = 1 + outputs / 8
     window = 12 * math.sqrt(region.jumps / restarts) + 10
     steps = region.jumps + restarts * window / 2
@@ -88,6 +88,10 @@ def _squaring_cost(region: Region, outputs: int) -> float:
 
 def _krylov_cost(task: Task, region: Region, decades: float, rival: float) -> float:
     chain = region.chain
+    # Even to find out what an explicit chain's factors would cost takes a while.
+    least = 0 if isinstance(chain, KroneckerChain) else 3e7 + 2500 * chain.nnz
+    if rival < least:
+        return least
     bases = 1 + decades / 1.3
     if not chain.regular:
         bases = max(bases, math.log10(1 + region.jumps / _HEAD_START))
@@ -99,11 +103,8 @@ def _krylov_cost(task: Task, region: Region, decades: float, rival: float) -> fl
         cycles, setup = (5, 8e7) if axes < 3 else (9, 3e8 * (axes - 2))
         cycle = 12 * _CALL + chain.size * entries * (1.2 if axes < 3 else 2.5)
         return setup + solves * (algebra + cycles * cycle)
-    ordering = 2e6 + 600 * chain.nnz
-    if rival < 3 * ordering + solves * algebra:
-        return 3 * ordering + solves * algebra
     plan = plan_of(chain)
-    if plan.operations < CHEAP_FACTORS * chain.nnz:
+    if factors_are_cheap(chain):
         factorising = 0.7 * plan.operations + 60 * plan.fill
         return bases * factorising + solves * (algebra + 4 * plan.fill)
     return bases * 2000 * chain.nnz + solves * (algebra + 25 * 15 * chain.nnz)

@@ -116,8 +116,7 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
     chain, start = task.chain, task.start.distribution
     whole = tuple(map(range, chain.shape))
     if not isinstance(chain, KroneckerChain):
-        origins, _, rates = chain.transitions()
-        return Region(chain, whole, duration, 0, float(np.bincount(origins, rates, 1).max()))
+        return Region(chain, whole, duration, 0, chain.fastest_exit)
     held = [
         (span.start + np.flatnonzero(values > 0), values[values > 0])
         for span, values in zip(start.box, start.marginals(), strict=True)
@@ -132,15 +131,23 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
             each = risk / (2 * len(whole))
             box = [_span(*both, duration, each) for both in zip(axes, held, whole, strict=True)]
         short = [a.start < b.start or a.stop > b.stop for a, b in zip(box, trial, strict=True)]
-        if not any(short) or math.prod(map(len, trial)) > _HOPELESS or max(map(len, trial)) > _WIDEST_AXIS:
+        if (
+            not any(short)
+            or math.prod(map(len, trial)) > _HOPELESS
+            or max(map(len, trial)) > _WIDEST_AXIS
+        ):
             break
-        trial = [_grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)]
+        trial = [
+            _grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)
+        ]
     bumps = [
         axis.bump(float(at @ mass), size, duration)
         for axis, (at, mass), size in zip(axes, held, chain.shape, strict=True)
     ]
     front = max(travel / width if width else 0 for travel, width in bumps)
-    occupied = math.prod(min(len(span), 1 + 10 * width) for span, (_, width) in zip(box, bumps, strict=True))
+    occupied = math.prod(
+        min(len(span), 1 + 10 * width) for span, (_, width) in zip(box, bumps, strict=True)
+    )
     box = list(whole) if any(short) else box
     escape = risk * (tuple(box) != whole)
     return Region(chain.window(box), tuple(box), duration, escape, fastest, front, occupied)

@@ -15,13 +15,14 @@ _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spuriou
 _RAYS = np.exp(1j * np.radians([180, 150, 125]))
 _SIZES = np.geomspace(0.1, 3e3, 16)
 _SAFETY = 3.0
+_WELL_CONDITIONED = 1e4
 
 
 class Projection:
-    """The eigendecomposition of `hessenberg`.
+    """Functions of `hessenberg`, by its eigenvectors unless those are nearly dependent.
 
-    `defects` are the L1 norms of the inner errors, then of the next vector. Unless the chain is `regular`, the spectrum
-    may be anywhere in the Gershgorin disc of the given `radius`.
+    `defects` are the L1 norms of the inner errors, then of the next vector. Unless the chain is
+    `regular`, the spectrum may be anywhere in the Gershgorin disc of the given `radius`.
     """
 
     def __init__(
@@ -32,32 +33,52 @@ class Projection:
         regular: bool,
         radius: float,
     ) -> None:
+        self.hessenberg, self.defects, self.shift = hessenberg, defects, shift
+        self.regular, self.radius, self.first = regular, radius, np.eye(len(hessenberg))[0]
         # LAPACK would balance the matrix first, which ruins the eigenvectors of a graded one.
         upper, unitary = scipy.linalg.schur(hessenberg, "complex", check_finite=False)
         values, vectors = np.linalg.eig(np.triu(upper))
-        vectors = unitary @ vectors
-        values = np.where(abs(values) < 1e-100, 1e-100, values).astype(complex)
-        self.modes = vectors * np.linalg.lstsq(vectors, np.eye(len(values))[0], 1e-16)[0]
-        self.miss = abs(self.modes.sum(axis=1) - np.eye(len(values))[0]).sum()
-        self.flaws = abs((hessenberg @ self.modes - self.modes * values) / values).sum(axis=0)
+        values, vectors = np.where(abs(values) < 1e-100, 1e-100, values), unitary @ vectors
+        self.modes = vectors * np.linalg.lstsq(vectors, self.first, 1e-16)[0]
         self.rates, self.pulls = shift * (1 - 1 / values), self.modes / values
-        self.shift, self.defects, self.regular, self.radius = shift, defects, regular, radius
+        self.miss = abs(self.modes.sum(axis=1) - self.first).sum()
+        self.flaws = abs(hessenberg @ self.pulls - self.modes).sum(axis=0)
+        # Drift makes the eigenvectors dependent, and stiffness spoils the exponential instead.
+        condition = abs(self.modes).sum() + self.miss / _EPSILON
+        self.by_modes = condition < max(_WELL_CONDITIONED, 10 / abs(values).min())
 
     def coefficients(self, time: float, mean: bool = False) -> np.ndarray:
         """Return the solution at `time` in the basis, or its `mean` up to then."""
-        return (self.modes @ _function(self.rates * time, mean)).real
+        if self.by_modes:
+            return (self.modes @ _function(self.rates * time, mean)).real
+        bordered = np.zeros((len(self.first) + 1,) * 2)
+        bordered[:-1, :-1], bordered[0, -1] = self._generator(time), mean
+        with np.errstate(all="ignore"):
+            return scipy.linalg.expm(bordered)[:-1, -1 if mean else 0]
 
     def errors(self, time: float, mean: bool = False) -> tuple[float, float]:
         """Return the error due to the basis's end, and that due to inexact solves and rounding."""
-        ritz, z = self.rates * time, self._spectrum(time)
-        values = _function(ritz, mean)
-        slopes = (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
-        slopes *= self.shift * time - z
-        gains = abs(self.pulls @ slopes).max(axis=1)
+        z, shift = self._spectrum(time), self.shift * time
+        if self.by_modes:
+            ritz = self.rates * time
+            values = _function(ritz, mean)
+            slopes = (shift - z) * (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
+            gains = abs(self.pulls @ slopes).max(axis=1)
+            rounding = self.miss + 4 * _EPSILON * (abs(self.modes) @ abs(values)).sum()
+            rounding += self.flaws @ abs(slopes).max(axis=1)
+        else:
+            found = self.coefficients(time, mean)
+            if not abs(found).max() < 1e50:
+                return np.inf, 0.0
+            pencil = (z - shift)[:, None, None] * self.hessenberg + shift * np.eye(len(found))
+            gaps = (shift - z)[:, None] * (np.outer(_function(z, mean), self.first) - found)
+            gains = abs(np.linalg.solve(pencil, gaps[..., None])).max(axis=(0, 2))
+            rounding = _EPSILON * (4 + np.linalg.norm(self._generator(time), 1)) * abs(found).sum()
         parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
-        rounding = self.miss + 4 * _EPSILON * (abs(self.modes) @ abs(values)).sum()
-        rounding += self.flaws @ abs(slopes).max(axis=1)
         return float(parts[-1]), float(parts[:-1].sum() + rounding)
+
+    def _generator(self, time: float) -> np.ndarray:
+        return self.shift * time * (np.eye(len(self.first)) - np.linalg.inv(self.hessenberg))
 
     def _spectrum(self, time: float) -> np.ndarray:
         """Return points, times `time`, around the region where the eigenvalues of G may be."""
@@ -66,8 +87,8 @@ class Projection:
             ritz = self.rates * time
             turning = ritz[(ritz.imag > 0.01) & (ritz.real < 0)] * 1.001
             z = np.concatenate([np.outer(_SIZES, _RAYS).ravel(), turning, [-1e-3]])
-            return np.append(z[abs(z + radius) <= radius], -2 * radius)
-        angles = np.geomspace(min(0.1 / radius, 0.1), np.pi, 120)
+            return np.append(z[abs(z + radius) <= radius], -2.001 * radius)
+        angles = np.geomspace(min(0.1 / radius, 0.1), 3.1, 120)
         return radius * np.expm1(1j * angles)
 
 
