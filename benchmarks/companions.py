@@ -20,7 +20,7 @@ def run(settings: Settings) -> Suite:
     rng, size = np.random.default_rng(0), 1000 if settings.quick else 1_000_000
     demands, (service, gaps) = (
         rng.uniform(0.5, 2, (20, 4)),
-        rng.exponential([[0.9], [1]], (2, size)),
+        rng.exponential([[0.9], [1.0]], (2, size)),
     )
     lists = service.tolist(), gaps.tolist()
     calls = {

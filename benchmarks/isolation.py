@@ -39,7 +39,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Ours:
-    """This package as a contender. Everything that it does is timed."""
+    """The package as a contender. Everything that it does is timed."""
 
     device: str
     method: Any = "auto"
@@ -97,7 +97,7 @@ def _work(
         memory = _peak_memory() - before
         pipe.send("finished")
         if seconds < 6:
-            again, answer = fastest(call, 5)
+            again, answer = fastest(call, 3)
             seconds = min(seconds, again)
         pipe.send(Run(None, answer() if callable(answer) else answer, seconds, warm_up, memory))
     except ImportError:

@@ -23,15 +23,16 @@ PEERS: dict[str, Contender] = {
     "expm_multiply": rivals.expm_multiply,
     "solve_ivp BDF": rivals.bdf,
 }
-_REFERENCE_LIMIT = 3600
+_REFERENCE_LIMIT, _IMPLICIT_LIMIT = 3600, 60  # The ratios need these to finish.
 _SWEPT = "stiff-65k"
+_QUICK = _SWEPT, "tandem-262k"
 
 
 def run(settings: Settings) -> Suite:
     """Yield a table for each workload, and one of error against time."""
     miniatures = workloads(quick=True)
     for name, workload in workloads(settings.quick).items():
-        if name in (settings.workloads or miniatures):
+        if name in (settings.workloads or (_QUICK if settings.quick else miniatures)):
             yield from _race(settings, name, workload, miniatures[name])
 
 
@@ -55,7 +56,8 @@ def _race(settings: Settings, name: str, workload: Workload, small: Workload) ->
     settings.expect(abs(for_ours - for_peers).sum() < TOL / 10, f"{name}: the references differ")
 
     def ours(method: str, tol: float = TOL) -> dict[str, Any]:
-        found = isolated(Ours(settings.device, method, tol), problem, miniature, limit)
+        allowed = limit if method in OURS[3:] else max(limit, _IMPLICIT_LIMIT)
+        found = isolated(Ours(settings.device, method, tol), problem, miniature, allowed)
         row = verdict(method, found, for_ours, tol)
         wrong = row["seconds"] in ("inaccurate", "crashed") or (method == "auto" and found.failure)
         settings.expect(not wrong, f"{name}: {method} is {row['seconds']}")

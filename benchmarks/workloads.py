@@ -47,17 +47,17 @@ class Workload:
 
     chain: tg.KroneckerChain
     time: float
-    limit: float = 15
+    limit: float = 12
 
 
 def workloads(quick: bool = False) -> dict[str, Workload]:
     """Return the six workloads, or miniatures of them if `quick`."""
     small, medium, large = (4, 5, 5) if quick else (8, 9, 10)
     return {
-        "stiff-65k": Workload(thesis_example(3, small), 10, 150),
+        "stiff-65k": Workload(thesis_example(3, small), 10, 100),
         "stiff-1M": Workload(thesis_example(3, large), 10),
         "long-1M": Workload(thesis_example(3, large), 200),
         "overload-1M": Workload(overloaded(large), 10),
         "mild-261k": Workload(thesis_example(1, medium), 10),
-        "tandem-262k": Workload(tandem(8 if quick else 64), 200, 40),
+        "tandem-262k": Workload(tandem(8 if quick else 64), 200, 30),
     }

@@ -1,4 +1,4 @@
-"""A storage system of two racks with one repair crew, in hours. Data is lost if a rack loses 3 disks."""
+"""Two racks of disks and one repair crew, in hours. Data is lost if a rack loses 3 disks."""
 
 import numpy as np
 

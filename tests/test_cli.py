@@ -72,7 +72,8 @@ def test_closed_networks_and_schedules(tmp_path, cli):
     changes = (
         "[[schedule]]\nstart = 0\na.service_rate = 9\n[[schedule]]\nstart = 1\nb.service_rate = 3\n"
     )
-    text = f'[network]\nkind = "closed"\npopulation = 3\nrouting = [[0, 1], [1, 0]]\n{stations}{changes}'
+    text = '[network]\nkind = "closed"\npopulation = 3\nrouting = [[0, 1], [1, 0]]\n'
+    text += stations + changes
     found = table(cli("solve", written(tmp_path, {"m.toml": text}), "--times", "inf,1")[1])
     assert found["mean a"][0] == pytest.approx(tg.closed.mva([1 / 9, 1 / 3], 3).queue_lengths[0])
     assert found["mean b"][1] == pytest.approx(tg.solve(tg.Queue(9, 2, capacity=3), 1).mean(0)[0])

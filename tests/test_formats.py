@@ -44,7 +44,8 @@ state 2 !1 [0] down
 \taction __NOLABEL__ [0]
 \t\t2 : 1
 """
-MTX = "%%MatrixMarket matrix coordinate real general\n% Q\n3 3 5\n1 1 -2.25\n1 2 2\n1 3 .25\n2 1 3\n2 2 -3\n"
+MTX = "%%MatrixMarket matrix coordinate real general\n% Q\n3 3 5\n"
+MTX += "1 1 -2.25\n1 2 2\n1 3 .25\n2 1 3\n2 2 -3\n"
 SIDES = {"m.lab": LAB, "m.srew": SREW, "m.trew": TREW}
 MODELS = {
     "prism": {"m.tra": TRA, **SIDES},

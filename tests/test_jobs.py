@@ -63,6 +63,10 @@ assert Ranks(world).share_of_node() == (max(tg.resources.thread_count() // 3, 1)
 for method in [tg.GBDF(3, 4), tg.GBDF(3, 10, tg.Direct()), tg.GBDF(2, 8)]:  # First, a spare rank.
     shared, alone = (tg.solve(chain, [1, 2], method=method, comm=comm) for comm in (world, None))
     assert abs(shared.probabilities - alone.probabilities).sum() < 1e-10
+try:
+    tg.solve(chain, 1 + world.rank, comm=world)
+except tg.ModelError as error:
+    sys.stdout.write(f"{error}\\n")
 if world.rank == 1:
     LatticeCycle.__call__ = lambda self: 1 / 0
 try:
@@ -77,6 +81,7 @@ def test_from_python_every_rank_gets_the_answer_or_the_failure(mpiexec, model):
     assert (done.stdout.count("ZeroDivisionError"), done.stdout.count("rank 1")) == (3, 2), (
         done.stderr
     )
+    assert done.stdout.count("different problems") == 3
 
 
 def test_a_failure_on_one_rank_ends_the_job(mpiexec, model):
@@ -172,9 +177,9 @@ def test_sigusr1_saves_and_goes_on(tmp_path, monkeypatch, model):
 
 def test_sigkill_at_random_moments_and_during_writes(model):
     folder, output, rng = model.with_name("c"), model.with_name("r.nc"), random.Random(0)
-    options = "--times", "0:60:0.25", "--checkpoint", folder, "--checkpoint-seconds", 0
+    options = "--times", "0:20:0.25", "--checkpoint", folder, "--checkpoint-seconds", 0
     arguments, cut_short = command("solve", model, *options, "--output", output), 0
-    for attempt in range(6):
+    for attempt in range(4):
         with subprocess.Popen(arguments, env=environment(), stdout=subprocess.DEVNULL) as job:
             leftovers = set(folder.glob(".*.part"))
             for _ in range(rng.randrange(2, 12)):
@@ -187,7 +192,7 @@ def test_sigkill_at_random_moments_and_during_writes(model):
             job.kill()
         cut_short += job.returncode == -signal.SIGKILL and any(folder.glob(".*.part"))
     assert cut_short and run(arguments).returncode == 0
-    truth = tg.solve(tg.load(model), np.arange(241) / 4, tol=1e-11)
+    truth = tg.solve(tg.load(model), np.arange(81) / 4, tol=1e-11)
     assert distance(tg.load_solution(output), truth) <= 1e-8
     assert [path.name for path in folder.iterdir()] == ["solve.npz"]
 

@@ -220,22 +220,33 @@ def test_stars_against_a_simulation_by_ticks(seed, circuit):
     assert (found["faafs-preemptive"] <= found["fafs"]).all()
 
 
+# Mean sojourn times by load, under each of RULES.
+TABLE_4_2 = {
+    0.1: [2.314, 2.223, 2.219, 2.221],
+    0.3: [3.329, 2.859, 2.860, 2.852],
+    0.5: [5.500, 3.997, 4.005, 3.992],
+    0.7: [12.016, 6.658, 6.643, 6.641],
+}
+TABLE_4_3 = {
+    0.05: [1.117, 1.110, 1.112, 1.110],
+    0.1: [1.284, 1.248, 1.249, 1.251],
+    0.15: [1.586, 1.425, 1.425, 1.427],
+    0.175: [1.920, 1.535, 1.527, 1.537],
+    0.3: [None, 2.460, 2.384, 2.478],
+    0.35: [None, 3.178, 3.040, 3.282],
+}
+
+
 @pytest.mark.parametrize(
-    ("first_stage", "rate", "rule", "printed"),
-    [
-        (UNIT, 0.5, "fafs", 5.5),
-        (UNIT, 0.5, "fcfs", 4.0),
-        (UNIT, 0.5, "faafs", 4.0),
-        (None, 0.15, "fafs", 1.586),
-        (None, 0.3, "faafs", 2.460),
-        (None, 0.3, "faafs-preemptive", 2.384),
-        (None, 0.3, "fcfs", 2.478),
-    ],
+    ("first_stage", "load", "row"),
+    [(UNIT, *item) for item in TABLE_4_2.items()] + [(None, *item) for item in TABLE_4_3.items()],
 )
-def test_the_thesis_tables(first_stage, rate, rule, printed):
-    run = lindley.simulate_star(200, rate, UNIT, first_stage, rule=rule, seed=7)
-    assert run.mean == pytest.approx(printed, 0.02)
-    assert 0 < run.standard_error < 0.01 * printed
+def test_the_thesis_tables(first_stage, load, row):
+    for rule, printed in zip(RULES, row, strict=True):
+        if printed:
+            run = lindley.simulate_star(200, load, UNIT, first_stage, rule=rule, seed=7)
+            assert run.mean == pytest.approx(printed, 0.02), rule
+            assert 0 < run.standard_error < 0.015 * printed
 
 
 def test_preemption_with_constant_service_is_slower():

@@ -1,12 +1,11 @@
 """Saves a solve's progress, and resumes from it."""
 
-import hashlib
 import os
 import signal
 import threading
 import time
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,27 +14,16 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .chains.base import compact
 from .distributions import Patch
 from .errors import ModelError
 from .formats.atomic import checked_output, replacing
+from .identity import digest
 from .methods.base import Method, Point, Task
 from .methods.gbdf import GBDF
 from .recorder import Recorder
 
 VERSION = 1
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
-
-
-def digest(parts: Iterable[Any]) -> str:
-    """Hash arrays by their values, and anything else by its representation."""
-    total = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            total.update(np.ascontiguousarray(compact(np.asarray(part)), "<f8").data)
-            part = part.shape
-        total.update(repr(part).encode())
-    return total.hexdigest()
 
 
 def checked_folder(folder: str | os.PathLike[str], name: str) -> Path:
@@ -104,6 +92,8 @@ class Checkpoint:
                 leftover.unlink()
         if self.path.exists():
             task = self._read()
+        elif ranks.rank == 0:
+            self.unsaved = task.start
         if len(set(ranks.gather("resume", task.start.time))) > 1:
             raise ModelError(f"the ranks see different files at {self.path}; use a shared folder")
         return replace(task, tol=task.spent + task.budget / 2)

@@ -17,6 +17,7 @@ from .resources import allowed_cpus, thread_count
 #: The variable by which a sweep tells the solves in a process which GPU is theirs.
 LOCAL_RANK = "TRANSIENT_GPU_LOCAL_RANK"
 _FAILED = "failed"
+_TOLD = "_ranks_were_told"  # Marks an error, so that nested contexts send it only once.
 _KINDS = ModelError, ConvergenceError, DeviceError, MemoryError, OSError, SystemExit
 _LAUNCHER_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
 
@@ -28,7 +29,8 @@ class Ranks:
         if comm is not None and not hasattr(comm, "allgather"):
             raise ModelError(f"comm is {comm!r:.80}; give a communicator such as MPI.COMM_WORLD")
         self.comm = comm
-        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         self.on_node = 1
         self._failure: BaseException | None = None
 
@@ -43,12 +45,13 @@ class Ranks:
     ) -> None:
         if error is None:
             self.gather("end", None)
-        elif self.size > 1 and self._failure is None:
+            return
+        told, error.__dict__[_TOLD] = _TOLD in error.__dict__, True
+        if self.size > 1 and self._failure is None and not told:
             known = next((known for known in _KINDS if isinstance(error, known)), RuntimeError)
             message = f"rank {self.rank}: {error if known is not RuntimeError else repr(error)}"
-            self.comm.allgather(
-                (_FAILED, error if isinstance(error, SystemExit) else known(message))
-            )
+            sent = SystemExit(error.code) if isinstance(error, SystemExit) else known(message)
+            self.comm.allgather((_FAILED, sent))
 
     def gather(self, step: str, value: Any) -> list[Any]:
         """Return the `value` of each rank, all of which must be at the same `step`."""
@@ -62,6 +65,7 @@ class Ranks:
             if _FAILED in steps:
                 self._failure = values[steps.index(_FAILED)]
         assert self._failure is not None
+        self._failure.__dict__[_TOLD] = True
         raise self._failure
 
     def add(self, array: np.ndarray) -> np.ndarray:

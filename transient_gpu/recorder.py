@@ -8,7 +8,7 @@ import numpy as np
 from .chains import Chain
 from .distributions import Patch, slices
 from .methods.base import Point
-from .resources import require_memory
+from .resources import available_memory, require_memory
 from .results import Marginal, Stats
 from .solution import Solution
 
@@ -35,6 +35,12 @@ class Recorder:
                 "pass keep_probabilities=False, or use fewer times or smaller capacities",
             )
             self.probabilities = np.zeros((len(times), *chain.shape))
+            # Pages are lent only when written, and the methods must not count on these.
+            if (
+                self.probabilities.nbytes > 1 << 24
+                and 10 * self.probabilities.nbytes > available_memory()
+            ):
+                self.probabilities.fill(0)
         self.error = np.zeros(len(times))
         self.expected, self.accumulated = np.zeros((2, len(rewards), len(times)))
         self.marginals: dict[int, list[Marginal]] = {}

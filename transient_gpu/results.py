@@ -45,27 +45,7 @@ class Marginal(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """Distributions and measures, each with a leading axis of times in the order given.
-
-    Attributes
-    ----------
-    times : ndarray
-        The times asked for.
-    error : ndarray
-        The L1 distance from the true distribution at each time. NaN with fixed steps.
-    error_is_bound : bool
-        Whether `error` is a proven bound, apart from round-off, or an estimate.
-    expected, accumulated : dict of str to ndarray
-        Each reward's mean at each time, and the integral of that from time 0.
-    shape : tuple of int
-        The shape of the chain.
-    names : tuple of str
-        The names of the axes that `marginal` and `mean` take.
-    stats : Stats
-        What the solve did.
-    model, options : dict
-        A description of the chain, and the options of the solve.
-    """
+    """The data and the measures of a `Solution`, which describes them."""
 
     times: np.ndarray
     error: np.ndarray

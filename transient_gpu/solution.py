@@ -16,7 +16,27 @@ SUFFIXES = ".nc", ".csv", ".json"
 
 
 class Solution(Results):
-    __doc__ = Results.__doc__
+    """Distributions and measures, each with a leading axis of times in the order given.
+
+    Attributes
+    ----------
+    times : ndarray
+        The times asked for.
+    error : ndarray
+        The L1 distance from the true distribution at each time. NaN with fixed steps.
+    error_is_bound : bool
+        Whether `error` is a proven bound, apart from round-off, or an estimate.
+    expected, accumulated : dict of str to ndarray
+        Each reward's mean at each time, and the integral of that from time 0.
+    shape : tuple of int
+        The shape of the chain.
+    names : tuple of str
+        The names of the axes that `marginal` and `mean` take.
+    stats : Stats
+        What the solve did.
+    model, options : dict
+        A description of the chain, and the options of the solve.
+    """
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return a dataset with `probabilities` over ``time`` and one dimension for each queue."""

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from . import checks
 from .chains import Chain
 from .chains.conversion import as_chain
+from .checkpoint import Checkpoint
 from .devices import backend_chooser
 from .distributions import starting_distribution
 from .errors import ModelError
+from .identity import require_one_task
 from .methods.base import Method, Point, Tally, Task
 from .methods.horizon import over_horizon
 from .methods.names import as_method
@@ -105,10 +107,9 @@ def solve(
         options = {"tol": tol, "method": repr(method), "device": device, "initial": patch.summary()}
         tally, later = Tally(), np.unique(times[times > 0])
         task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally, ranks)
+        require_one_task(method, task)
         points = _recorded(method, task, recorder)
         if checkpoint is not None:
-            from .checkpoint import Checkpoint
-
             keeper = Checkpoint(checkpoint, checkpoint_seconds, method, task, recorder)
             points = keeper.guard(_recorded(method, keeper.resumed_task(), recorder))
         horizon = times[np.isfinite(times)].max(initial=0)

@@ -3,28 +3,22 @@
 import itertools
 import json
 import math
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from . import checkpoint
-from .errors import ConvergenceError, DeviceError, ModelError
+from .errors import ModelError
 from .formats import measures, netcdf
 from .formats.atomic import replacing
 from .formats.model_file import ModelFile
-from .ranks import LOCAL_RANK, Ranks
-from .resources import thread_count
+from .identity import digest
+from .ranks import Ranks
 from .solve import solve
+from .workers import in_processes, share_node
 
 VERSION = 1
 _MOST_POINTS = 1_000_000
@@ -58,7 +52,7 @@ class Sweep:
 
     def point(self, number: int) -> dict[str, float]:
         """Return the values at one point."""
-        places = np.unravel_index(number, self.shape)
+        places = map(int, np.unravel_index(number, self.shape))
         return {
             key: values[at] for (key, values), at in zip(self.grid.items(), places, strict=True)
         }
@@ -70,7 +64,7 @@ class Sweep:
             return measures.columns_of(
                 solve(chain, self.times, keep_probabilities=False, **self.options)
             )
-        except (ModelError, ConvergenceError, DeviceError, MemoryError) as error:
+        except Exception as error:  # Whatever it is, the other points must not be lost.
             return str(error) or type(error).__name__
 
     def run(
@@ -85,9 +79,11 @@ class Sweep:
         ]
         threads, local_rank = ranks.share_of_node()
         if threads:
-            _share_node(threads, local_rank)
+            share_node(threads, local_rank)
         alone = ranks.size > 1 or min(jobs, len(mine)) < 2
-        outcomes = ((n, self.solve(n)) for n in mine) if alone else _in_processes(self, mine, jobs)
+        outcomes = (
+            ((n, self.solve(n)) for n in mine) if alone else in_processes(self.solve, mine, jobs)
+        )
         new: dict[int, Outcome] = {}
         for number, outcome in outcomes:
             new[number] = outcome
@@ -103,7 +99,7 @@ class Sweep:
         path = checkpoint.checked_folder(folder, "sweep.json")
         options = {key: value for key, value in self.options.items() if key != "device"}
         parts = self.model.tables, list(self.grid.items()), self.times, options
-        problem = checkpoint.digest([json.dumps(parts, sort_keys=True)])
+        problem = digest([json.dumps(parts, sort_keys=True)])
         if not path.exists():
             with replacing(path) as scratch:
                 scratch.write_text(json.dumps({"version": checkpoint.VERSION, "problem": problem}))
@@ -146,57 +142,3 @@ class Sweep:
             ]
         columns["failure"] = [o if isinstance(o, str) else "" for o in outcomes for _ in self.times]
         return columns
-
-
-def _share_node(threads: int, local_rank: int) -> None:
-    """Tell the solves in this process which part of the node is theirs."""
-    os.environ["OMP_NUM_THREADS"] = str(threads)
-    os.environ[LOCAL_RANK] = str(local_rank)
-    threadpool_limits(threads)
-
-
-def _start_worker(threads: int, local_rank: int) -> None:
-    _share_node(threads, local_rank)
-    for name in ("SIGINT", "SIGUSR1"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
-
-
-def _in_processes(sweep: Sweep, numbers: list[int], jobs: int) -> Iterator[tuple[int, Outcome]]:
-    """Give each worker a pool of its own, so that one that is killed costs only its point."""
-    jobs, waiting = min(jobs, len(numbers)), iter(numbers)
-    context, threads = multiprocessing.get_context("spawn"), thread_count(jobs)
-    running: dict[Future[Outcome], tuple[int, int]] = {}
-    pools: dict[int, ProcessPoolExecutor] = {}
-
-    def feed(worker: int) -> None:
-        for number in itertools.islice(waiting, 1):
-            if worker not in pools:
-                pools[worker] = ProcessPoolExecutor(1, context, _start_worker, (threads, worker))
-            running[pools[worker].submit(sweep.solve, number)] = worker, number
-
-    try:
-        for worker in range(jobs):
-            feed(worker)
-        while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                worker, number = running.pop(future)
-                try:
-                    yield number, future.result()
-                except BrokenProcessPool:
-                    del pools[worker]
-                    yield number, "its process was killed, perhaps for want of memory"
-                feed(worker)
-    finally:
-        for pool in pools.values():
-            for process in list(pool._processes.values()) if running else ():
-                process.terminate()
-            pool.shutdown()

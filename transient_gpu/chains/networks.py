@@ -115,7 +115,7 @@ def jackson_network(
         queues,
         names,
         events,
-        np.linalg.matrix_power(moves, len(queues)).any(),
+        bool(np.linalg.matrix_power(moves, len(queues)).any()),
         kind="jackson",
         routing=routing.tolist(),
         when_full=when_full,

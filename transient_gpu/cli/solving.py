@@ -58,7 +58,7 @@ def solve(
         if ranks.rank == 0:
             _check_outputs(output, plot)
         constants = flags.assignments("--const", const, "N=16")
-        reading = {"constants": constants, "orientation": orientation, "ctmc": ctmc}
+        reading: dict[str, Any] = {"constants": constants, "orientation": orientation, "ctmc": ctmc}
         reading |= {"max_states": max_states, "max_bytes": max_bytes}
         chain = load(model, **{name: value for name, value in reading.items() if value})
         is_toml = plain_name(model).suffix.lower() == ".toml"
@@ -70,22 +70,20 @@ def solve(
             raise ModelError(f"--avoid is {avoid!r}, but there is no --target; give one")
         if target and (label or reward or accumulate):
             raise ModelError("--target gives only first passage; ask for the rest in another run")
-        masks = [_mask(chain, name) for name in (target, avoid) if name]
+        hit, miss = (_mask(chain, name) if name else None for name in (target, avoid))
         rewards = {name: _mask(chain, name) for name in label or ()}
         rewards |= {name: chain.reward("--reward", name) for name in reward or ()}
         rewards = rewards or {**chain.labels, **chain.rewards}
-    if target:
-        passage = first_passage(chain, asked, masks[0], avoid=(masks[1:] or [None])[0], **options)
-    else:
+        if target:
+            passage = first_passage(chain, asked, hit, avoid=miss, **options)
+            if ranks.rank == 0:
+                _report_passage(passage, chain, {"target": target, "avoid": avoid}, output, plot)
+            return
         saved = output is not None and output.suffix.lower() == ".nc"
         keep = probabilities and (saved or (plot is not None and len(chain.shape) == 2))
-        solution = solve_chain(
-            chain, asked, rewards=rewards, accumulate=accumulate, keep_probabilities=keep, **options
-        )
-    with Ranks(context.obj) as ranks:
-        if ranks.rank == 0 and target:
-            _report_passage(passage, chain, {"target": target, "avoid": avoid}, output, plot)
-        elif ranks.rank == 0:
+        options |= {"rewards": rewards, "accumulate": accumulate, "keep_probabilities": keep}
+        solution = solve_chain(chain, asked, **options)
+        if ranks.rank == 0:
             _report(solution, chain, output, plot)
 
 

@@ -80,11 +80,14 @@ def asymptotic(
             f"station {station} has a load of {loads.max():.4g}, outside normal usage, which needs "
             "the sum of population * demand / think time to be below 1; use closed.mva"
         )
-    route, series = cheaper_route(*table.shape, terms), np.zeros((len(table), 2, terms))
+    route, series = (
+        cheaper_route(len(table), table.shape[1], terms),
+        np.zeros((len(table), 2, terms)),
+    )
     series[:, 0, 0] = 1
     with np.errstate(all="ignore"):  # Late terms may overflow, and are then of no use.
         for own, seen, load in zip(present, others, loads, strict=True):
-            series[own] = route(ratios / (1 - load), seen, own, terms)
+            series[own] = route(ratios / (1 - load), seen, int(own), terms)
         sums = np.cumsum(series, axis=-1)
         usable = np.isfinite(sums)
         i_high, j_high = sums[..., ::2].min(-1, where=usable[..., ::2], initial=np.inf).T
@@ -100,7 +103,8 @@ def asymptotic(
         warnings.warn(
             f"the bracket is wide: class {number}'s throughput lies anywhere from "
             f"{rates[0, number]:.4g} to {rates[1, number]:.4g}, as station "
-            f"{loads.max(axis=0).argmax()} has a load of {loads.max():.3g}; try more terms, or closed.mva",
+            f"{loads.max(axis=0).argmax()} has a load of {loads.max():.3g}; "
+            "try more terms, or closed.mva",
             stacklevel=2,
         )
     rate = rates.mean(axis=0)

@@ -67,8 +67,8 @@ def mva(demands: ArrayLike, population: ArrayLike, think_times: ArrayLike | None
     rates, responses = np.zeros(len(table)), np.zeros(table.shape)
     arguments = table[order], np.array(sizes)[order], think[order], kept
     rates[order], responses[order], constant = _recursion(*arguments)
-    columns = rates, rates[:, None] * responses, rates[:, None] * table, responses
-    return Means(*(column[0] if flat else column for column in columns), constant)  # type: ignore[call-arg]
+    lengths, busy, rows = rates[:, None] * responses, rates[:, None] * table, 0 if flat else ...
+    return Means(rates[rows], lengths[rows], busy[rows], responses[rows], constant)
 
 
 def log_normalising_constant(

@@ -52,7 +52,7 @@ class Draft:
                 self.matrix(self.rates), labels=self.labels, rewards=rewards
             )
         marked = [mask for name, mask in self.labels.items() if name.lower() == "init"]
-        starts = np.flatnonzero(marked[0]) if marked else []
+        starts = np.flatnonzero(marked[0]) if marked else np.zeros(0)
         if len(starts) == 1:
             chain.initial = int(starts[0])
         else:

@@ -70,8 +70,8 @@ def _header(source: Source, text: str) -> tuple[int, list[str]]:
         raise source.error(f"this is a model of type {kind}; export a CTMC", lines["type"])
     numbers = (values.get("value_type") or ["double"])[0].lower()
     if values.get("parameters") or numbers not in ("double", "rational"):
-        line = lines["parameters" if values.get("parameters") else "value_type"]
-        raise source.error("the rates are parametric or intervals; export plain numbers", line)
+        number = lines["parameters" if values.get("parameters") else "value_type"]
+        raise source.error("the rates are parametric or intervals; export plain numbers", number)
     if not re.fullmatch(r"[0-9]{1,18}", size := " ".join(values["nr_states"])):
         raise source.error(f"@nr_states is {size!r:.60}; give a whole number", lines["nr_states"])
     source.check_states(int(size), lines["nr_states"] + 1)
@@ -86,8 +86,8 @@ def _check_exits(states: Table, exits: np.ndarray) -> np.ndarray:
     stated = states.numbers(third[given], "an exit rate", 0)
     for row in np.flatnonzero(given)[abs(stated - exits[given]) > _EXIT_MISMATCH * stated][:1]:
         raise states.source.error(
-            f"the exit rate is {states.word(third[row])}, but the entries sum to {exits[row]:.10g}; "
-            "they must be rates, not probabilities, and none may be missing",
+            f"the exit rate is {states.word(third[row])}, but the entries sum to "
+            f"{exits[row]:.10g}; they must be rates, not probabilities, and none may be missing",
             states.line[row],
         )
     return states.first + 2 + given

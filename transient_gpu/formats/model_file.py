@@ -129,15 +129,14 @@ class ModelFile:
                         f"schedule[{number}].start is missing; give the period's start"
                     )
                 start = checks.nonnegative(f"schedule[{number}].start", period[starts[0]])
-                changes = {}
+                changes: dict[str, Any] = {}
                 for name in period.keys() - starts:
                     table = period[name] if isinstance(period[name], dict) else {"": period[name]}
                     changes |= {f"{name}.{key}".rstrip("."): value for key, value in table.items()}
                 model = model.changed(changes)
-                periods[number > 0 or start > 0 :] = [
-                    *periods[1:],
-                    (start, _network(model._validated())),
-                ]
+                if number == 0 and start == 0:
+                    periods.clear()
+                periods.append((start, _network(model._validated())))
             chain = Schedule(periods) if len(periods) > 1 else periods[0][1]
         initial = content.solve.initial
         chain.initial = tuple(initial) if isinstance(initial, list) else initial
@@ -209,7 +208,7 @@ def _network(content: _File) -> Chain:
     if network.kind == "free":
         return free_network(queues)
     names = [queue.name for queue in queues]
-    routes = network.routes and {
+    routes: Any = network.routes and {
         int(key) if key.isdecimal() and key not in names else key: route
         for key, route in network.routes.items()
     }

@@ -29,7 +29,8 @@ def transitions(table: Table, ctmc: bool) -> Draft:
             body[:1].require(np.array([False]), "two sizes; more mean an MDP or POMDP, not a CTMC")
         size, count = _sizes(body)
         source.check_states(size, body.line[0])
-        draft = Draft(source, size, *_triples(body, size, count, "a rate", least=0))
+        origins, destinations, rates = _triples(body, size, count, "a rate", least=0)
+        draft = Draft(source, size, origins, destinations, rates)
     exits = draft.exit_rates()
     if not ctmc and exits.any() and np.allclose(exits[exits > 0], 1, 0, 1e-6):
         raise source.error(

@@ -27,7 +27,7 @@ def transitions(table: Table) -> Draft:
 
 def labels(table: Table, draft: Draft) -> None:
     """Add the labels of a ``.lab`` file."""
-    marks = np.flatnonzero(table.initials == ord("#"))
+    marks = np.flatnonzero(table.initials == ord("#")).tolist()
     ends = [row for row in marks if table.words(row)[0].upper() == "#END"]
     if not ends:
         raise table.source.error("#DECLARATION has no #END; the file is truncated", table.line[-1])
@@ -38,11 +38,11 @@ def labels(table: Table, draft: Draft) -> None:
     places = defaultdict(list)
     spans = zip(body.start[words].tolist(), body.stop[words].tolist(), strict=True)
     for place, (start, stop) in enumerate(spans):
-        places[body.text[start:stop]].append(place)
+        places[body.text[start:stop].decode()].append(place)
     for name, found in places.items():
-        if name.decode() not in draft.labels:
+        if name not in draft.labels:
             raise body.error(words[found[0]], "a declared label")
-        draft.label(name.decode(), states[rows[found]])
+        draft.label(name, states[rows[found]])
 
 
 def rewards(table: Table, draft: Draft, by_jumps: bool) -> None:

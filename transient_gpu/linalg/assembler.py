@@ -129,7 +129,7 @@ class Assembler:
         stops = np.minimum(starts + _LONGEST_OP, target.layout.length)
         ops = np.empty((len(lines), len(starts), 7), np.int64)
         by_line = [column[:, None] for column in (target.line_addresses(lines), *columns)]
-        for number, column in enumerate([kind, by_line[0], starts, stops, *by_line[1:]]):
+        for number, column in enumerate([np.array(kind), by_line[0], starts, stops, *by_line[1:]]):
             ops[:, :, number] = column
         return self._add(ops.reshape(-1, 7), target.line_places(lines).repeat(len(starts)), reach)
 

@@ -37,7 +37,7 @@ class Recipe:
     trusted : bool
         Whether the corrector reduces every error, so that a small correction means a small error.
     single : bool
-        Whether it is a plain cycle, which can work in single precision and in step with other ranks.
+        Whether it is a plain cycle, which can work in single precision and in step across ranks.
     accelerate : bool
         Whether to turn to Anderson acceleration once convergence is slow.
     patient : bool

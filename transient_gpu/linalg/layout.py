@@ -16,7 +16,7 @@ _MOST_BANDS_PER_ENTRY = 8
 
 
 def flat_index(axes: Iterable[int], grid: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
-    """Number the points spanned by ``grid[axis]``, in C order over `axes` of `shape`."""
+    """Index the points spanned by ``grid[axis]``, in C order over `axes` of `shape`."""
     number = np.zeros(1, int)
     for axis in axes:
         number = np.add.outer(number * shape[axis], grid[axis]).ravel()

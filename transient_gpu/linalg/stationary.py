@@ -1,5 +1,6 @@
 """The solvers that repeat a cycle: multigrid, and its smoothers on their own."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import ClassVar
@@ -15,7 +16,7 @@ from .multigrid.corrector import LatticeCycle
 from .multigrid.hierarchy import build_hierarchy, single_level
 from .multigrid.thesis import ThesisCycle
 from .operator import Operator
-from .solver import LinearSolver, Maker
+from .solver import Corrector, LinearSolver, Maker
 
 _ROOM_TO_ACCELERATE = 40  # Vectors. With fewer, the method needs them all.
 
@@ -84,11 +85,12 @@ class _Smoother(LinearSolver):
         return 3
 
     def prepare(self, operator: Operator) -> Maker:
+        sweep: Callable[[int, type], Corrector]
         if isinstance(operator, LatticeOperator):
             sweep = partial(LatticeCycle, operator, single_level(operator), 0, self.in_turn)
         else:
             part = sp.tril(operator.matrix) if self.in_turn else sp.triu(sp.tril(operator.matrix))
-            sweep = partial(Factorised, operator, part, "NATURAL")  # type: ignore[assignment]
+            sweep = partial(Factorised, operator, part, "NATURAL")
         recipe = Recipe(sweep, self.tol, self.max_iterations, patient=True)
         return partial(Refinement, operator, recipe)
 

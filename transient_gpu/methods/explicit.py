@@ -97,7 +97,7 @@ class _Taylor(Marcher):
             yield stepper.state(time, math.nan)
 
     def _controlled(self, stepper: "_Stepper", safe: float) -> Iterator[State]:
-        """A step's error is at most its first omitted term, whose norm only falls with time."""
+        """Bound each step's error by its first omitted term, whose norm only falls with time."""
         leg, order = stepper.leg, self.order
         now, error, block, end = 0.0, 0.0, 1, leg.times[-1]
         for time in leg.times:

@@ -14,8 +14,8 @@ from .poisson import Poisson, poisson
 from .stretches import Plan, by_stretches
 
 _RING, _SLOTS = 8, 8  # Steps kept to be added up together, and outputs under way at once.
-_WORK_BETWEEN_RESTARTS = 5e10  # Steps times states, so that a long run can be checkpointed.
-_MOST_STEPS_AT_ONCE = 1e6
+_WORK_BETWEEN_RESTARTS = 1e10  # Steps times states, so that a long run can be checkpointed.
+_MOST_STEPS_AT_ONCE = 2e5
 _STAY = np.array([-1.0])
 
 
@@ -56,7 +56,7 @@ class Uniformization(Marcher):
         walk = _Walk(leg, rate, len(times))
         state = State(0.0, leg.start, 0.0, np.zeros(len(leg.rewards)))
         while len(times := times[times > state.time]):
-            origin, mixtures = state, []
+            origin, mixtures = state, list[Poisson]()
             for time in times[times <= max(times[0], state.time + longest)]:
                 mixture = poisson(rate * (time - origin.time), tail)
                 if len(mixtures) >= walk.slots and (

@@ -151,14 +151,16 @@ def _shuffled(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
 @intrinsic
 def evens(_: Any, a: Any, b: Any) -> Any:
     """Return every other lane of `a`, then of `b`."""
-    return a(a, b), lambda _, builder, __, args: _shuffled(builder, *args, range(0, 2 * a.lanes, 2))
+    return a(a, b), lambda _, builder, __, args: _shuffled(
+        builder, args[0], args[1], range(0, 2 * a.lanes, 2)
+    )
 
 
 @intrinsic
 def zipped(_: Any, a: Any, b: Any) -> Any:
     """Return the first halves of `a` and `b`, interleaved."""
     order = [lane // 2 + a.lanes * (lane % 2) for lane in range(a.lanes)]
-    return a(a, b), lambda _, builder, __, args: _shuffled(builder, *args, order)
+    return a(a, b), lambda _, builder, __, args: _shuffled(builder, args[0], args[1], order)
 
 
 @intrinsic

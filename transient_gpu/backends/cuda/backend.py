@@ -55,11 +55,9 @@ class CudaBackend(Backend):
         for top in range(0, len(weights), height):
             for left in range(0, len(vectors), MOST_WEIGHTS):
                 tile = weights[top : top + height, left : left + MOST_WEIGHTS]
-                self.gpu.launch(
-                    *(kernel, (_blocks(length, _MOST_BLOCKS), -(-len(tile) // GROUP)), (BLOCK,)),
-                    *(out[top:], *weights_arguments(tile), vectors[left:], length),
-                    1.0 if left else float(keep),
-                )
+                grid = _blocks(length, _MOST_BLOCKS), -(-len(tile) // GROUP)
+                arguments = out[top:], *weights_arguments(tile), vectors[left:], length
+                self.gpu.launch(kernel, grid, (BLOCK,), *arguments, 1.0 if left else float(keep))
 
     def measure(self, out: Array, weights: np.ndarray, vectors: Array) -> None:
         kernel, length = instance("measure", vectors.dtype), vectors.shape[1]

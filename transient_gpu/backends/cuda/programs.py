@@ -46,12 +46,10 @@ class LatticeProduct(Product):
     def __call__(
         self, out: Array, x: Array, shifts: np.ndarray, gain: float = 1.0, rhs: Array | None = None
     ) -> None:
-        self.gpu.launch(
-            instance("product", out.dtype, shifts.dtype.kind == "c", self.compensated),
-            *((self.blocks, len(shifts)), self.block, *self.arguments, out, x, rhs),
-            *(np.bool_(rhs is not None and len(rhs) == 1), x.shape[1]),
-            *(shifts_argument(shifts), float(gain)),
-        )
+        kernel = instance("product", out.dtype, shifts.dtype.kind == "c", self.compensated)
+        vectors = out, x, rhs, np.bool_(rhs is not None and len(rhs) == 1), x.shape[1]
+        arguments = *self.arguments, *vectors, shifts_argument(shifts), float(gain)
+        self.gpu.launch(kernel, (self.blocks, len(shifts)), self.block, *arguments)
 
 
 class SparseProduct(Product):
@@ -67,11 +65,10 @@ class SparseProduct(Product):
     def __call__(
         self, out: Array, x: Array, shifts: np.ndarray, gain: float = 1.0, rhs: Array | None = None
     ) -> None:
-        self.gpu.launch(
-            *(self.kernel, (self.blocks, len(x)), (BLOCK,), *self.arguments),
-            *(out, out.shape[1], x, x.shape[1], rhs, np.bool_(rhs is not None and len(rhs) == 1)),
-            *(np.bool_(shifts.dtype.kind == "c"), shifts_argument(shifts), float(gain)),
-        )
+        vectors = out, out.shape[1], x, x.shape[1], rhs
+        flags = np.bool_(rhs is not None and len(rhs) == 1), np.bool_(shifts.dtype.kind == "c")
+        arguments = *self.arguments, *vectors, *flags, shifts_argument(shifts), float(gain)
+        self.gpu.launch(self.kernel, (self.blocks, len(x)), (BLOCK,), *arguments)
 
 
 class LatticeCycle(Cycle):

@@ -81,10 +81,11 @@ class Classes:
         first, kind = distinct_rows(values, np.float32)
         row_class = flat_index(rows, classes, field.shape)
         values = values[first].take(flat_index(columns, classes, field.shape), 1)
+        to, origin = (flat_index(columns, side[0], layout.shape) for side in (out, src))
         return LineMatrix.outer(
             layout,
             Entries(flat_index(rows, *out), flat_index(rows, *src), scale[row_class]),
-            Entries(*(flat_index(columns, side[0], layout.shape) for side in (out, src)), values),
+            Entries(to, origin, values),
             kind[row_class],
         )
 
@@ -158,7 +159,7 @@ class Stencil:
         for offset in negative:
             reverse = tuple(-step for step in offset)
             needed = self.classes.sample(np.maximum(-self.rates[offset], 0), moved(grid, reverse))
-            for axis in np.flatnonzero(offset):
+            for axis in np.flatnonzero(offset).tolist():
                 origin = grid[axis] - offset[axis]
                 np.moveaxis(needed, axis, 0)[(origin < 0) | (origin >= self.shape[axis])] = 0
             own = self.classes.sample(self.rates[reverse], grid) if reverse in self.rates else 0

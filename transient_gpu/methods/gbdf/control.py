@@ -77,7 +77,7 @@ class Controller:
         now, budget = self.state.time, self._budget(end)
         count = 2 + (budget < 3e-7) + (budget < 1e-9)
         if not now:
-            front = survey(self.leg.task, end / self.leg.operator.scale).front
+            front = survey(self.leg.task, end / self.leg.operator.scale, budget).front
             count += int(0.09 * front * budget ** (-1 / self.orders[0]))
         while True:
             self.backend.copy(self.window.start, self.leg.start)

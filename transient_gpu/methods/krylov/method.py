@@ -109,6 +109,7 @@ class _Run:
             projection = arnoldi.projection()
             truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
             sensitivity = min(sensitivity, max(truncation, 1e-300))
+            self.leg.reached(now + spans[-1] * min(math.log(sensitivity) / math.log(budget), 1))
             if truncation + inexact <= budget or (truncation < inexact / 10 and inexact < 1e-3):
                 break
         errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]

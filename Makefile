@@ -1,0 +1,16 @@
+PYTHON ?= python3
+# Further extras for the tests, such as EXTRAS=test,cuda13,storm.
+EXTRAS ?= test
+
+.PHONY: demo test
+
+demo: .venv/installed-base
+	.venv/bin/transient-gpu solve examples/overflow.toml
+
+test: .venv/installed-$(EXTRAS)
+	.venv/bin/python -m pytest --numprocesses auto --maxprocesses 4
+
+.venv/installed-%: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	touch $@
