@@ -12,7 +12,7 @@ from transient_gpu import checks
 from transient_gpu.devices import backend_chooser
 from transient_gpu.formats.atomic import checked_output
 
-from . import companions, explicit, kernels, paper, peers, plots, scaling, system
+from . import companions, explicit, kernels, paper, peers, plots, reading, scaling, system
 from .report import Settings, Table, environment, markdown
 from .workloads import workloads
 
@@ -24,6 +24,7 @@ SUITES = {
     "kernels": kernels.run,
     "system": system.run,
     "companions": companions.run,
+    "reading": reading.run,
     "huge": scaling.huge,
 }
 
@@ -36,15 +37,18 @@ def main(
     plot_folder: Annotated[Path | None, typer.Option("--plots", help="Where to draw.")] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds for each contender.")] = None,
     workload: Annotated[list[str] | None, typer.Option(help="Race only on these.")] = None,
+    contender: Annotated[list[str] | None, typer.Option(help="Race only these.")] = None,
     corpus: Annotated[Path | None, typer.Option(help="A folder of further chains.")] = None,
 ) -> None:
     """Run benchmark suites: by default all but 'huge'. Fails if one of our answers is wrong."""
     names = [checks.one_of("the suite", name, SUITES) for name in suites or list(SUITES)[:-1]]
     chosen = [checks.one_of("--workload", name, workloads(True)) for name in workload or ()]
+    known = [*peers.OURS, *peers.PEERS]
+    entered = [checks.one_of("--contender", name, known) for name in contender or ()]
     backend_chooser(device)
     if output:
         checked_output(output, [".json"])
-    settings = Settings(device, quick, time_limit, chosen, corpus)
+    settings = Settings(device, quick, time_limit, chosen, entered, corpus)
     record = {"format_version": 1, "quick": quick, "environment": environment(device)}
     tables: dict[str, Table] = {}
     for name in names:

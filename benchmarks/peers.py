@@ -63,10 +63,11 @@ def _race(settings: Settings, name: str, workload: Workload, small: Workload) ->
         settings.expect(not wrong, f"{name}: {method} is {row['seconds']}")
         return row
 
-    rows: Table = [ours(method) for method in OURS]
+    rows: Table = [ours(method) for method in OURS if settings.races(method)]
     rows.append(verdict("LU", replace(direct, answer=answer), for_peers))
     for label, peer in PEERS.items():
-        rows.append(verdict(label, isolated(peer, problem, miniature, limit), for_peers))
+        if settings.races(label):
+            rows.append(verdict(label, isolated(peer, problem, miniature, limit), for_peers))
     for row in rows:
         if isinstance(row["seconds"], float) and isinstance(rows[0]["seconds"], float):
             row["times auto"] = row["seconds"] / rows[0]["seconds"]

@@ -31,7 +31,10 @@ def _races(races: dict[str, Table]) -> Figure:
         panel = figure.add_subplot(-(-len(races) // 3), min(len(races), 3), number + 1)
         found = {row["contender"]: row["seconds"] for row in rows}
         for place, contender in enumerate(_SHOWN):
-            value, colour = found[contender], "tab:blue" if contender in OURS else "darkgray"
+            value, colour = (
+                found.get(contender, "not run"),
+                "tab:blue" if contender in OURS else "darkgray",
+            )
             if isinstance(value, float):
                 bars, label = panel.barh(place, value, color=colour), f"{value:.3g}"
             else:

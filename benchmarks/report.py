@@ -29,8 +29,13 @@ class Settings:
     quick: bool
     time_limit: float | None
     workloads: list[str]
+    contenders: list[str]
     corpus: Path | None
     faults: list[str] = field(default_factory=list)
+
+    def races(self, contender: str) -> bool:
+        """Whether `contender` is to run. The ratios always need auto and LU."""
+        return contender in (*self.contenders, "auto") or not self.contenders
 
     def expect(self, holds: Any, fault: str) -> None:
         """Note the `fault` unless the condition `holds`."""

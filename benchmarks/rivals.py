@@ -96,12 +96,12 @@ def amg(chain: Any, time: float) -> Call:
     def call() -> np.ndarray:
         # Classical coarsening is the faster on overflow networks, but fails on tandems.
         solver = (pyamg.air_solver if len(chain.shape) > 2 else pyamg.ruge_stuben_solver)(shifted)
-        tol = 0.01 * TOL
+        tol = 1e-3 * TOL
         steps = _arnoldi(lambda b: solver.solve(b, tol=tol, accel="gmres", maxiter=60), start)
         for answer, change in steps:
             if change < TOL:
                 return answer
-            tol = max(tol, min(1e-3 * TOL / change, 1e-4))
+            tol = max(tol, min(1e-5 * TOL / change, 1e-6))
         return answer
 
     return call

@@ -19,15 +19,15 @@ _SHORT_AXIS = 8
 
 
 class _Axis:
-    """The least and the most that each step's rate can be, at each coordinate of an axis."""
+    """The least, the mean and the most of each step's rate, at each coordinate of an axis."""
 
     def __init__(self, span: range, parts: list[tuple[np.ndarray, ...]]) -> None:
-        rows, steps, least, most = map(np.concatenate, zip(*parts, strict=True))
+        rows, steps, *bounds = map(np.concatenate, zip(*parts, strict=True))
         self.span = span
         self.steps, band = np.unique(steps, return_inverse=True)
         cell, shape = band * len(span) + rows - span.start, (len(self.steps), len(span))
-        self.least, self.most = (
-            np.bincount(cell, rates, math.prod(shape)).reshape(shape) for rates in (least, most)
+        self.least, self.mean, self.most = (
+            np.bincount(cell, rates, math.prod(shape)).reshape(shape) for rates in bounds
         )
 
     def farthest(
@@ -57,7 +57,7 @@ class _Axis:
 
     def bump(self, mean: float, size: int, time: float) -> tuple[float, float]:
         """Return how far a bump that starts at `mean` travels, and its standard deviation then."""
-        rates = self.most[:, len(self.span) // 2]
+        rates = self.mean[:, len(self.span) // 2]
         drift, spread = float(self.steps @ rates), float(self.steps**2 @ rates)
         if drift:
             room = size - mean if drift > 0 else mean
@@ -67,7 +67,7 @@ class _Axis:
 
 def _profile(chain: KroneckerChain, box: Box) -> tuple[list[_Axis], float]:
     """Describe each axis within `box`, and bound the exit rate there."""
-    nothing = np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0)
+    nothing = np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0)
     parts: list[list[tuple[np.ndarray, ...]]] = [[nothing] for _ in box]
     fastest = 0.0
     for event in chain.events:
@@ -76,12 +76,13 @@ def _profile(chain: KroneckerChain, box: Box) -> tuple[list[_Axis], float]:
             axis: np.bincount(rows - box[axis].start, values, len(box[axis]))
             for axis, (rows, _, values) in jumps.items()
         }
-        least, most = ({a: float(f(t)) for a, t in totals.items()} for f in (np.min, np.max))
+        sides = [{a: float(f(t)) for a, t in totals.items()} for f in (np.min, np.mean, np.max)]
+        most = sides[-1]
         fastest += event.rate * math.prod(most.values())
         for axis, (rows, columns, values) in jumps.items():
             bounds = (
                 event.rate * math.prod(v for a, v in side.items() if a != axis) * values
-                for side in (least, most)
+                for side in sides
             )
             if all(most.values()):
                 parts[axis].append((rows, columns - rows, *bounds))
