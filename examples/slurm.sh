@@ -14,7 +14,7 @@ set -eu
 # Load the site's MPI here, the one that mpi4py is to use.
 
 # The ranks share one compile cache. The install and the home folder may be read-only.
-export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-$PWD/compile-cache}"
+export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR-$PWD/compile-cache}"
 export CUPY_CACHE_DIR="${CUPY_CACHE_DIR:-$PWD/compile-cache}"
 
 # SIGUSR1 and SIGTERM save a checkpoint, and a requeued job resumes from it.

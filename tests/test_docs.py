@@ -83,6 +83,6 @@ def test_the_reliability_model():
 
 
 def test_the_slurm_script(shell):
-    script = f"NUMBA_CACHE_DIR={ROOT}/.pytest_cache/numba bash examples/slurm.sh"
+    script = "NUMBA_CACHE_DIR= bash examples/slurm.sh"  # Empty means the usual cache.
     assert shell(f"{script} {ROOT}/tests/stored/model-v1.toml").returncode == 0
     assert len(tg.load_solution("result.nc").times) == 11

@@ -208,11 +208,11 @@ def _network(content: _File) -> Chain:
     if network.kind == "free":
         return free_network(queues)
     names = [queue.name for queue in queues]
-    routes: Any = network.routes and {
+    routes = {
         int(key) if key.isdecimal() and key not in names else key: route
-        for key, route in network.routes.items()
+        for key, route in (network.routes or {}).items()
     }
-    return overflow_network(queues, routes)
+    return overflow_network(queues, None if network.routes is None else routes)
 
 
 def _check_keys(
