@@ -2,10 +2,13 @@
 
 import math
 import os
+import threading
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 # The limit, the usage, and the key in memory.stat of file cache that the kernel can take back.
 _CGROUP_FILES = (
@@ -65,6 +68,28 @@ def thread_count(sharers: int = 1) -> int:
         if value.isdecimal() and int(value) > 0:
             count = min(count, int(value))
     return count
+
+
+class _SerialBlas:
+    """A context in which BLAS has one thread. It may be entered by several threads at once."""
+
+    def __init__(self) -> None:
+        self.pools, self.lock, self.users = ThreadpoolController(), threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limits = self.pools.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limits.restore_original_limits()
+
+
+serial_blas = cache(_SerialBlas)
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:

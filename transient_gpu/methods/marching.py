@@ -14,7 +14,7 @@ from ..distributions import Box, Distribution, slices
 from ..errors import ModelError
 from ..linalg.loading import load_operator, setup_bytes
 from ..linalg.operator import Operator
-from ..resources import require_memory
+from ..resources import require_memory, serial_blas
 from .base import Method, Point, Task
 
 _NOTHING_HAPPENS = 1e-30  # Expected jumps.
@@ -137,7 +137,7 @@ class Marcher(Method):
             task.tally.pulse()
 
         leg = Leg(operator, start, np.unique(times[done:]), task.budget, rewards, task, reached)
-        for state in self.march(leg):
+        for state in _with_serial_blas(self.march(leg)):
             task.tally.ran(self.name)
             first, done = done, int(np.searchsorted(times, state.time, "right"))
             served = task.times[first:done]
@@ -160,6 +160,16 @@ class Marcher(Method):
         if not on_host:
             require_memory(vectors, f"{what} on {backend.name}", remedy, backend.free_memory())
         return load_operator(chain, backend)
+
+
+def _with_serial_blas(states: Iterator[State]) -> Iterator[State]:
+    """Keep BLAS's threads, which spin after each small product, off the kernels' cores."""
+    while True:
+        with serial_blas():
+            state = next(states, None)
+        if state is None:
+            return
+        yield state
 
 
 def _scaled(times: np.ndarray, scale: float) -> np.ndarray:

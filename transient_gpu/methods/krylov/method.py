@@ -11,6 +11,7 @@ from ...errors import ConvergenceError
 from ...linalg.choice import BestEffort, checked_solver
 from ...linalg.solver import LinearSolver
 from ..marching import Leg, Marcher, State, budget_share
+from ..reach import survey
 from .arnoldi import Arnoldi
 from .projection import Projection
 
@@ -19,6 +20,7 @@ _WIDEST_RANGE = 20  # Of the times that one basis serves.
 _SHIFT = 10  # Times the span. From half to twice this, the work changes little.
 # A chain that may ring must be followed from its first jumps, in spans that grow by this factor.
 _FIRST_JUMPS, _GROWTH = 30, 8
+_STRICTER = 30
 _MOST_FAILURES = 12
 _MOST_RESTARTS = 20_000
 
@@ -61,7 +63,11 @@ class _Run:
         #: How long the start has been smoothed for.
         self.age = leg.task.age * leg.operator.scale
         self.longest = math.inf if self.regular else max(_FIRST_JUMPS, _GROWTH * self.age)
-        self.strictness, self.failures = 1.0, 0
+        # A travelling front magnifies the errors of the early solves, the more so the wider the
+        # range of times.
+        front = survey(leg.task, leg.times[-1] / leg.operator.scale, leg.tol).front
+        self.range = _WIDEST_RANGE if front < 3 else 3
+        self.strictness, self.retried, self.failures = min(1 + front**2 / 3, _STRICTER), False, 0
 
     def states(self) -> Iterator[State]:
         leg = self.leg
@@ -74,7 +80,7 @@ class _Run:
             if end - now > 1.3 * self.longest:
                 end = now + self.longest
             if self.regular and pending[0] < end:
-                reach = _WIDEST_RANGE * (pending[0] + self.age)
+                reach = self.range * (pending[0] + self.age)
                 end = (
                     min(end, pending[np.searchsorted(pending, reach, "right") - 1])
                     if reach < end
@@ -100,10 +106,11 @@ class _Run:
             nearest = spans[-1] / _GROWTH
         arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * spans[-1]))
         probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
-        sensitivity, projection = 1.0, None
+        sensitivity, inexact, projection = 1.0, 0.0, None
         while not arnoldi.exhausted:
             # Each vector counts for less than the one before, so its solve may be looser.
-            tol = min(budget / (60 * self.strictness * sensitivity), 0.03)
+            allowance = max(budget - 2 * inexact, 0.05 * budget)
+            tol = min(allowance / (150 * self.strictness * sensitivity), 0.03)
             if not arnoldi.extend(tol):
                 break
             projection = arnoldi.projection()
@@ -114,8 +121,10 @@ class _Run:
                 break
         errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
         served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))
-        if projection and served < len(times) and truncation < inexact:
-            self.strictness *= 10
+        if projection and served < len(times) and truncation < inexact and not self.retried:
+            # The span was fine, so try it again with better solves.
+            self.strictness, self.retried = _STRICTER * self.strictness, True
+            return
         if projection and served:
             yield from self._emit(projection, times[:served], errors[:served])
             used = arnoldi.size / arnoldi.capacity

@@ -15,7 +15,7 @@ _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spuriou
 _RAYS = np.exp(1j * np.radians([180, 150, 125]))
 _SIZES = np.geomspace(0.1, 3e3, 16)
 _SAFETY = 3.0
-_WELL_CONDITIONED = 1e4
+_WELL_CONDITIONED = 1e5
 
 
 class Projection:
