@@ -1,5 +1,6 @@
 """Crosses the horizon in stretches, each on the box that holds the mass and by its own method."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ _WORTH_A_NEW_BOX = 2e8  # Nanoseconds of work.
 _BYTES_PER_STATE = 48
 _HUGE = 1e9  # States.
 _FEWEST_JUMPS = 50
+_FAR_APART = 8
 
 
 class Plan(NamedTuple):
@@ -39,7 +41,11 @@ def by_stretches(task: Task, planner: Planner) -> Iterator[Point]:
         region, plan = _next_stretch(task, left, planner)
         duration = min(plan.duration or left, region.duration)
         end = task.times[-1] if duration >= left else task.start.time + duration
-        part = task.until(end, 1 if duration >= left else 0.02 + duration / left / 2)
+        # Rounding must not leave the end just short of a time that was asked for.
+        end = next(iter(task.times[abs(task.times - end) <= 1e-14 * end][-1:]), end)
+        part = task.until(
+            end, 1 if end == task.times[-1] else 0.02 + math.sqrt(duration / left) / 2
+        )
         start = task.start._replace(error=task.start.error + 2 * region.escape)
         for point in _first_that_works(replace(part, start=start), region, plan.methods):
             yield point
@@ -60,6 +66,12 @@ def _next_stretch(task: Task, duration: float, planner: Planner) -> tuple[Region
     )
     plan = planner(task, region)
     lazy = isinstance(task.chain, KroneckerChain)
+    early = task.times[task.times - task.start.time <= duration / _FAR_APART]
+    if lazy and plan.cost > _WORTH_A_NEW_BOX and len(early):
+        # Early times need work of their own anyway, and that may fit a much smaller box.
+        shorter = survey(task, early[-1] - task.start.time, risk)
+        if shorter.chain.size < region.chain.size / 2:
+            return shorter, planner(task, shorter)
     while lazy and plan.cost > _WORTH_A_NEW_BOX and region.jumps > _FEWEST_JUMPS:
         shorter = survey(task, region.duration / (2 if region.chain.size < _HUGE else 8), risk)
         if shorter.chain.size > 0.8 * region.chain.size and region.chain.size < _HUGE:

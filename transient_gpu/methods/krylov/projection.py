@@ -59,11 +59,11 @@ class Projection:
     def errors(self, time: float, mean: bool = False) -> tuple[float, float]:
         """Return the error due to the basis's end, and that due to inexact solves and rounding."""
         z, shift = self._spectrum(time), self.shift * time
+        ritz = self.rates * time
+        values = _function(ritz, mean)
+        slopes = (shift - z) * (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
+        gains = abs(self.pulls @ slopes).max(axis=1)
         if self.by_modes:
-            ritz = self.rates * time
-            values = _function(ritz, mean)
-            slopes = (shift - z) * (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
-            gains = abs(self.pulls @ slopes).max(axis=1)
             rounding = self.miss + 4 * _EPSILON * (abs(self.modes) @ abs(values)).sum()
             rounding += self.flaws @ abs(slopes).max(axis=1)
         else:
@@ -72,7 +72,10 @@ class Projection:
                 return np.inf, 0.0
             pencil = (z - shift)[:, None, None] * self.hessenberg + shift * np.eye(len(found))
             gaps = (shift - z)[:, None] * (np.outer(_function(z, mean), self.first) - found)
-            gains = abs(np.linalg.solve(pencil, gaps[..., None])).max(axis=(0, 2))
+            solved = abs(np.linalg.solve(pencil, gaps[..., None])).max(axis=(0, 2))
+            # Round-off inflates either way to the gains, so the smaller is the better.
+            same = self.miss < 1e-6 and ritz.real.max() <= _GROWING
+            gains = np.minimum(gains, solved) if same else solved
             rounding = _EPSILON * (4 + np.linalg.norm(self._generator(time), 1)) * abs(found).sum()
         parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
         return float(parts[-1]), float(parts[:-1].sum() + rounding)
