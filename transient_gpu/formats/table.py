@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import ModelError
+from ..jit import jit
 from .source import Source
 
 _WIDEST = 40  # Longer words are converted one by one.
@@ -23,13 +24,10 @@ class Table:
     def __init__(self, source: Source, text: bytes, separators: bytes = b"", line: int = 1) -> None:
         self.source, self.text = source, text
         self.bytes = np.frombuffer(text + b"\n" + b" " * _WIDEST, np.uint8)
-        in_word = self.bytes > ord(" ")
-        for separator in separators:
-            in_word &= self.bytes != separator
-        edges = np.flatnonzero(np.diff(in_word, prepend=False))
-        self.start, self.stop = edges[::2].copy(), edges[1::2]
-        ends = np.flatnonzero(self.bytes == ord("\n"))
-        bounds = np.append(0, np.searchsorted(self.start, ends))
+        in_word = np.arange(256) > ord(" ")
+        in_word[list(separators)] = False
+        (self.start, self.stop), (ends, bounds) = _split(self.bytes, in_word)
+        bounds = np.append(0, bounds)
         used = np.flatnonzero(np.diff(bounds))
         self.first, self.count = bounds[used], bounds[used + 1] - bounds[used]
         self.line, self.end = used + line, ends[used]
@@ -81,14 +79,8 @@ class Table:
 
     def integers(self, words: np.ndarray, limit: float, what: str = "a state") -> np.ndarray:
         """Convert `words` to whole numbers below `limit`."""
-        start = self.start[words]
-        lengths, values = self.stop[words] - start, np.zeros(len(words), np.int64)
-        valid = lengths <= 18
-        for place in range(min(lengths.max(initial=0), 18)):
-            digits, inside = self.bytes[start + place] - np.uint8(ord("0")), lengths > place
-            valid &= (digits <= 9) | ~inside
-            values = np.where(inside, 10 * values + digits, values)
-        for bad in words[~(valid & (values < limit))][:1]:
+        values = _whole_numbers(self.bytes, self.start[words], self.stop[words])
+        for bad in words[(values < 0) | (values >= limit)][:1]:
             raise self.error(bad, what + (f" from 0 to {limit - 1}" if limit < math.inf else ""))
         return values
 
@@ -108,14 +100,67 @@ class Table:
         if width > _WIDEST:
             return np.array([_number(self.word(word)) for word in words])
         letters = sliding_window_view(self.bytes, width)[self.start[words]]
-        letters *= np.arange(width) < lengths[:, None]
-        strings = letters.view(f"S{width}").ravel()
+        letters *= np.arange(width, dtype=np.uint8) < lengths.astype(np.uint8)[:, None]
+        # Most files repeat a few rates, and converting is the slow part.
+        originals = _originals(letters)
+        distinct = np.flatnonzero(originals == np.arange(len(words)))
+        strings, values = letters[distinct].view(f"S{width}").ravel(), np.empty(len(words))
         try:
             with np.errstate(over="ignore"):
-                return strings.astype(float)
+                values[distinct] = strings.astype(float)
         except ValueError:
-            distinct, which = np.unique(strings, return_inverse=True)
-            return np.array([_number(word.decode(errors="replace")) for word in distinct])[which]
+            values[distinct] = [_number(word.decode(errors="replace")) for word in strings]
+        return values[originals]
+
+
+@jit
+def _split(text: np.ndarray, in_word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where words start and stop, and where lines end and how many words precede that."""
+    edges = lines = 0
+    inside = False
+    for letter in text:
+        edges += in_word[letter] != inside
+        lines += letter == 10
+        inside = in_word[letter]
+    words, ends = np.empty((2, edges // 2), np.int64), np.empty((2, lines), np.int64)
+    edges = lines = 0
+    for place in range(len(text)):
+        if in_word[text[place]] != inside:
+            words[edges & 1, edges >> 1] = place
+            edges, inside = edges + 1, not inside
+        if text[place] == 10:
+            ends[0, lines], ends[1, lines] = place, edges >> 1
+            lines += 1
+    return words, ends
+
+
+@jit
+def _whole_numbers(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Convert each word, or give -1 if it is not up to 18 digits."""
+    values = np.empty(len(starts), np.int64)
+    for k in range(len(starts)):
+        value = 0 if stops[k] - starts[k] <= 18 else -1
+        for place in range(starts[k], stops[k]):
+            digit = np.int64(text[place]) - 48
+            value = 10 * value + digit if value >= 0 and 0 <= digit <= 9 else -1
+        values[k] = value
+    return values
+
+
+@jit
+def _originals(rows: np.ndarray) -> np.ndarray:
+    """Point each row at an equal earlier one that a small cache remembers, or else at itself."""
+    originals, cache = np.empty(len(rows), np.int64), np.zeros(1 << 14, np.int64)
+    for k in range(len(rows)):
+        slot = 0
+        for column in range(rows.shape[1]):
+            slot = (31 * slot + rows[k, column]) & (len(cache) - 1)
+        for column in range(rows.shape[1]):
+            if rows[k, column] != rows[cache[slot], column]:
+                cache[slot] = k
+                break
+        originals[k] = cache[slot]
+    return originals
 
 
 def _number(word: str) -> float:
