@@ -25,7 +25,7 @@ PEERS: dict[str, Contender] = {
 }
 _REFERENCE_LIMIT, _IMPLICIT_LIMIT = 3600, 60  # The ratios need these to finish.
 _SWEPT = "stiff-65k"
-_QUICK = _SWEPT, "tandem-262k"
+_QUICK = [_SWEPT]
 
 
 def run(settings: Settings) -> Suite:

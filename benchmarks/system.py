@@ -39,14 +39,14 @@ def run(settings: Settings) -> Suite:
 
     with tempfile.TemporaryDirectory() as folder:
         cache = {} if settings.quick else {"NUMBA_CACHE_DIR": folder}
-        note("import, in a new process", fastest(lambda: _python("import transient_gpu"), 3, 3)[0])
+        note("import, in a new process", fastest(lambda: _python("import transient_gpu"), 2, 3)[0])
         note(
             "first solve of 16,129 states, compiling",
             fastest(lambda: _python(_SOLVE, **cache), most=1)[0],
         )
         note(
             "the same in a new process, compiled",
-            fastest(lambda: _python(_SOLVE, **cache), 5, 3)[0],
+            fastest(lambda: _python(_SOLVE, **cache), 3, 3)[0],
         )
     small = tg.overflow_network([tg.Queue(500, 100, capacity=n, servers=5) for n in (8, 10)])
     note("99 states at qT = 2e4, warm", fastest(lambda: tg.solve(small, 10), 1, 200)[0])
