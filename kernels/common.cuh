@@ -7,6 +7,7 @@ using Index = long long;
 
 constexpr int BLOCK = 256;
 constexpr int WARP = 32;
+#define RESIDENT_BLOCKS 2  // Leaves each thread enough registers not to spill.
 constexpr unsigned ALL_LANES = 0xffffffffu;
 
 // Small arrays travel as launch parameters, so that a launch needs no transfer before it.

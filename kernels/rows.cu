@@ -3,7 +3,7 @@
 // out = rhs + gain * M x - shift * x, on plane blockIdx.y. A row is shared by `lanes` neighbouring
 // threads, a power of two up to a warp. `out` may lie inside x, at rows that no other row reads.
 template <bool Careful>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 sparse_product(const Index* __restrict__ starts, const unsigned* __restrict__ columns,
                const double* __restrict__ rates, Index rows, int lanes, double* out,
                Index out_length, const double* x, Index length, const double* rhs, bool shared_rhs,

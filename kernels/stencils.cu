@@ -7,7 +7,6 @@
 
 constexpr int ITEMS = 4;  // Positions per thread, which share an entry's cost and hide its latency.
 constexpr int SMALL_BLOCK = 512;
-#define RESIDENT_BLOCKS 2  // Leaves each thread enough registers not to spill.
 
 enum Kind { SUM, RELAX, MOVE, SOLVE };
 

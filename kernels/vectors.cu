@@ -28,7 +28,7 @@ __device__ inline void add_weighted(const Weights& weights, int rows, int column
 
 // out = keep * out + weights @ vectors. A single row of `out` may be one of the vectors.
 template <typename Out, typename In>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 combine(Out* out, const __grid_constant__ Weights weights, int rows, int columns, const In* vectors,
         Index length, double keep) {
     for (Index p = first_position(); p < length; p += grid_stride()) {
@@ -51,7 +51,7 @@ __device__ inline void write_partial(double* partial, int result, double value) 
 
 // Each block's share of the sum, the L1 norm and the sum of squares of each row of weights @ vectors.
 template <typename In>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 measure(double* __restrict__ partial, const __grid_constant__ Weights weights, int rows, int columns,
         const In* __restrict__ vectors, Index length) {
     double sums[GROUP] = {}, sizes[GROUP] = {}, squares[GROUP] = {};
@@ -78,7 +78,7 @@ measure(double* __restrict__ partial, const __grid_constant__ Weights weights, i
 
 // Each block's share of vectors @ vector.
 template <typename In>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 dots(double* __restrict__ partial, const In* __restrict__ vectors, int rows,
      const In* __restrict__ vector, Index length) {
     const int first = blockIdx.y * GROUP;
@@ -95,7 +95,7 @@ dots(double* __restrict__ partial, const In* __restrict__ vectors, int rows,
 }
 
 // out[row] = the sum of that row of `matrix`, with one block to a row.
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 add_rows(double* __restrict__ out, const double* __restrict__ matrix, Index columns) {
     double sum = 0;
     for (Index column = threadIdx.x; column < columns; column += BLOCK)
@@ -105,7 +105,7 @@ add_rows(double* __restrict__ out, const double* __restrict__ matrix, Index colu
 }
 
 // Row blockIdx.y of `out` = the sum of every gridDim.y-th row of `matrix`, from that one on.
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 add_columns(double* __restrict__ out, const double* __restrict__ matrix, Index rows, Index columns) {
     for (Index column = first_position(); column < columns; column += grid_stride()) {
         double sum = 0;

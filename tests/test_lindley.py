@@ -244,7 +244,11 @@ TABLE_4_3 = {
 def test_the_thesis_tables(first_stage, load, row):
     for rule, printed in zip(RULES, row, strict=True):
         if printed:
-            run = lindley.simulate_star(200, load, UNIT, first_stage, rule=rule, seed=7)
+            # FAFS is near saturation at 0.175, and needs a longer run for the same precision.
+            calls = 2_000_000 if (rule, load) == ("fafs", 0.175) else 500_000
+            run = lindley.simulate_star(
+                200, load, UNIT, first_stage, rule=rule, calls=calls, seed=7
+            )
             assert run.mean == pytest.approx(printed, 0.02), rule
             assert 0 < run.standard_error < 0.015 * printed
 
