@@ -1,5 +1,6 @@
 """The back-end interface on the CPU."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,12 @@ class CpuBackend(Backend):
     name = "cpu"
 
     def __init__(self, threads: int | None = None) -> None:
-        self.threads = threads or thread_count()
+        self._wanted = threads
+
+    @cached_property
+    def threads(self) -> int:
+        """Found only when needed, since reading the limits would slow a tiny solve."""
+        return self._wanted or thread_count()
 
     def free_memory(self) -> int:
         return available_memory()
