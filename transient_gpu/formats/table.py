@@ -139,7 +139,7 @@ def _whole_numbers(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> n
     """Convert each word, or give -1 if it is not up to 18 digits."""
     values = np.empty(len(starts), np.int64)
     for k in range(len(starts)):
-        value = 0 if stops[k] - starts[k] <= 18 else -1
+        value: int | np.int64 = 0 if stops[k] - starts[k] <= 18 else -1
         for place in range(starts[k], stops[k]):
             digit = np.int64(text[place]) - 48
             value = 10 * value + digit if value >= 0 and 0 <= digit <= 9 else -1
