@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ...resources import available_memory, thread_count
 from ..base import Backend, Cycle, Product, by_columns
-from ..program import Program
+from ..program import GRANULE, Program
 from . import rows, stencils
 from . import vectors as kernels
 from .loading import aligned_copy, aligned_zeros, load
@@ -49,9 +49,9 @@ class _CpuProduct(Product):
 
 class _CpuSparse(Product):
     def __init__(self, matrix: sp.csr_array, compensated: bool, threads: int) -> None:
-        self.matrix = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
-        self.compensated = compensated or None
-        work = 4 * (matrix.indptr + np.arange(len(matrix.indptr)))  # Gathers are not vectorised.
+        self.matrix, self.compensated = rows.sliced(matrix), compensated or None
+        granules = self.matrix.starts.astype(int) + np.arange(len(self.matrix.starts))
+        work = 4 * GRANULE * granules  # Gathers take longer than multiplications.
         count = work[-1] // _WORK_PER_TASK + 1
         self.blocks = np.searchsorted(work, np.arange(count + 1) * work[-1] // count)
         self.threads = threads if work[-1] > WORTH_SHARING else 1
@@ -68,7 +68,7 @@ class _CpuSparse(Product):
             self.threads,
             rows.product,
             (len(self.blocks) - 1) * len(x),
-            *(self.blocks, *self.matrix, out, x, _NO_PLANES if rhs is None else rhs),
+            *(self.blocks, self.matrix, out, x, _NO_PLANES if rhs is None else rhs),
             *(shifts.astype(complex), shifts.dtype.kind == "c", float(gain), self.compensated),
         )
 

@@ -1,25 +1,66 @@
-"""The product with a matrix in compressed sparse rows."""
+"""The product with a sparse matrix.
+
+Rows are short, so they are taken a granule at a time, one in each lane of a pack. The entries of
+such a *slice* are stored interleaved, and its shorter rows are padded with zeros.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...jit import inline, kernel
-from .simd import flush_subnormals, following, restore_subnormals
+from ..program import GRANULE
+from .loading import aligned_zeros
+from .simd import (
+    add_carefully,
+    flush_subnormals,
+    fma,
+    following,
+    gather,
+    lane,
+    load,
+    narrow,
+    restore_subnormals,
+    splat,
+    store,
+)
 from .team import claim, finish
 
 
+class Slices(NamedTuple):
+    """Slice s is the granules of `columns` and `rates` from ``starts[s]`` to ``starts[s + 1]``."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    rates: np.ndarray
+
+
+def sliced(matrix: sp.csr_array) -> Slices:
+    """Rearrange `matrix` into slices."""
+    lengths, rows = np.diff(matrix.indptr), np.arange(matrix.shape[0])
+    starts = np.append(0, np.cumsum(np.maximum.reduceat(lengths, rows[::GRANULE]), dtype=int))
+    firsts = GRANULE * (starts[rows // GRANULE] - matrix.indptr[:-1]) + rows % GRANULE
+    places = firsts.repeat(lengths) + np.arange(0, GRANULE * matrix.nnz, GRANULE)
+    columns = np.zeros(GRANULE * starts[-1], np.uint32)
+    rates = aligned_zeros(columns.shape, float)
+    columns[places], rates[places] = matrix.indices, matrix.data
+    return Slices(starts.astype(np.uint64), columns, rates)
+
+
 @inline
-def _row_sum(
-    entry: int, stop: int, columns: np.ndarray, rates: np.ndarray, x: np.ndarray, careful: object
-) -> float:
-    flows = lost = 0.0
-    while entry < stop:
-        flow = rates[entry] * x[columns[entry]]
-        rounded = flows + flow
-        if careful is not None:
-            taken = rounded - flows
-            lost += (flows - (rounded - taken)) + (flow - taken)
-        flows, entry = rounded, following(entry)
-    return flows if careful is None else flows + lost
+def _row_sums(matrix: Slices, number: int, x: np.ndarray, careful: object) -> Any:
+    flows = lost = zero = narrow(x)
+    granule, stop = matrix.starts[np.uint64(number)], matrix.starts[np.uint64(number + 1)]
+    while granule < stop:
+        entry = GRANULE * np.int64(granule)
+        rates, values = load(matrix.rates, entry, zero), gather(x, matrix.columns, entry)
+        if careful is None:
+            flows = fma(rates, values, flows)
+        else:
+            flows, lost = add_carefully(flows, lost, rates * values)
+        granule = following(granule)
+    return flows + lost
 
 
 @kernel
@@ -27,9 +68,7 @@ def product(
     ticket: np.ndarray,
     tasks: int,
     blocks: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    rates: np.ndarray,
+    matrix: Slices,
     out: np.ndarray,
     x: np.ndarray,
     rhs: np.ndarray,
@@ -38,21 +77,27 @@ def product(
     gain: float,
     compensated: bool | None,
 ) -> None:
-    """Apply the matrix. A task is one plane on the rows between two `blocks`."""
-    mode = flush_subnormals()
+    """Apply the matrix. A task is one plane on the slices between two `blocks`."""
+    mode, zero = flush_subnormals(), narrow(x)
     task = claim(ticket)
     while task < tasks:
         block, plane = divmod(task, len(x))
         shift, imaginary = shifts[plane >> paired], plane & paired
-        along, across = shift.real, shift.imag * (2 * imaginary - 1)
+        along, across = splat(-shift.real, zero), splat(shift.imag * (1 - 2 * imaginary), zero)
         own, other, target = x[plane], x[plane ^ paired], out[plane]
         driven = len(rhs) > 1 or (len(rhs) == 1 and not imaginary)
         source = rhs[plane if len(rhs) > 1 else 0] if driven else own
-        for row in range(np.uint64(blocks[block]), np.uint64(blocks[block + 1])):
-            stop = starts[row + np.uint64(1)]
-            value = gain * _row_sum(starts[row], stop, columns, rates, own, compensated)
+        for number in range(blocks[block], blocks[block + 1]):
+            row = GRANULE * number
+            value = splat(gain, zero) * _row_sums(matrix, number, own, compensated)
             if shift != 0:
-                value -= along * own[row] + across * other[row]
-            target[row] = value + source[row] if driven else value
+                value = value + fma(along, load(own, row, zero), across * load(other, row, zero))
+            if driven:
+                value = value + load(source, row, zero)
+            if row + GRANULE <= len(target):
+                store(target, row, value)
+            else:
+                for last in range(row, len(target)):
+                    target[last] = lane(value, last - row)
         task = finish(ticket)
     restore_subnormals(mode)

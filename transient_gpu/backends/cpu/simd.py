@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
+from ...jit import inline
 from ..program import GRANULE
 
 _FULL_BITS = 2048  # Enough independent sums to hide an FMA's latency and a loop's bookkeeping.
@@ -111,6 +112,27 @@ def load(_: Any, array: Any, index: Any, like: Any) -> Any:
         return _converted(builder, vector, array.dtype, like.dtype)
 
     return like(array, types.int64, like), emit
+
+
+@intrinsic
+def gather(_: Any, array: Any, indices: Any, first: Any) -> Any:
+    """Read a granule from `array`, at the unsigned `indices` from the `first` on.
+
+    It takes a load for each lane, since many processors are slower with their own instruction.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, places = (
+            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1)
+        )
+        vector = ir.Constant(_vector_type(array.dtype, GRANULE), None)
+        for k in range(GRANULE):
+            place = builder.load(builder.gep(builder.gep(places, [args[2]]), [_INT32(k)]))
+            value = builder.load(builder.gep(values, [builder.zext(place, args[2].type)]))
+            vector = builder.insert_element(vector, value, _INT32(k))
+        return vector
+
+    return Pack(array.dtype, GRANULE)(array, indices, types.int64), emit
 
 
 @intrinsic
@@ -218,6 +240,14 @@ _lanewise(operator.add, "fadd")
 _lanewise(operator.sub, "fsub")
 _lanewise(operator.mul, "fmul")
 _lanewise(operator.truediv, "fdiv")
+
+
+@inline
+def add_carefully(rounded: Any, lost: Any, term: Any) -> Any:
+    """Add `term` to a sum that keeps its rounding errors in `lost` (Knuth's two-sum)."""
+    result = rounded + term
+    taken = result - rounded
+    return result, lost + ((rounded - (result - taken)) + (term - taken))
 
 
 def _control_register(builder: Any, instruction: str, value: Any) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 from ...jit import inline, kernel
 from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from .simd import (
+    add_carefully,
     evens,
     flush_subnormals,
     fma,
@@ -101,17 +102,14 @@ def _plain_exit_rate(entries: Entries, links: Any) -> float:
 
 @inline
 def _net_flow(entries: Entries, links: Any, x: Floats, base: int, p: int, zero: Any) -> Any:
-    """Sum the flows in and out, keeping each addition's rounding error (Knuth's two-sum)."""
+    """Sum the flows in and out, keeping each addition's rounding error."""
     flows = lost = zero
     entry = links[0]
     while entry < links[2]:
         flow = _rate(entries, entry, p, zero) * load(x, base + p + entries.source[entry], zero)
         if entry >= links[1]:
             flow = zero - flow
-        rounded = flows + flow
-        taken = rounded - flows
-        lost = lost + ((flows - (rounded - taken)) + (flow - taken))
-        flows = rounded
+        flows, lost = add_carefully(flows, lost, flow)
         entry = following(entry)
     return flows + lost
 
