@@ -21,7 +21,7 @@ from ...jit import inline, kernel
 
 # The two counters of a ticket, on separate cache lines.
 _CLAIMED, _FINISHED = 0, 16
-_SPINS_BEFORE_YIELDING = 4096
+_SPINS_BEFORE_RESTING, _REST_MICROSECONDS = 200_000, 20
 #: Below this many multiplications, waking a helper takes longer than the work.
 WORTH_SHARING = 400_000
 
@@ -51,13 +51,19 @@ def _read(_: Any, ticket: Any, counter: Any) -> Any:
 
 
 @intrinsic
-def _yield_processor(_: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
-        kind = ir.FunctionType(ir.IntType(32), [])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [])
+def _rest(_: Any, microseconds: Any) -> Any:
+    """Give up the processor. Merely yielding it would not free a virtual machine's core."""
 
-    return types.void(), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def call(name: str, *values: Any) -> None:
+            kind = ir.FunctionType(ir.IntType(32), [value.type for value in values])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+        if sys.platform == "win32":  # Its shortest sleep is far too long.
+            return call("SwitchToThread")
+        call("usleep", args[0])
+
+    return types.void(types.int32), emit
 
 
 @inline
@@ -79,8 +85,8 @@ def wait(ticket: np.ndarray, count: int) -> None:
     spins = 0
     while _read(ticket, _FINISHED) < count:
         spins += 1
-        if spins > _SPINS_BEFORE_YIELDING:
-            _yield_processor()
+        if spins > _SPINS_BEFORE_RESTING:
+            _rest(_REST_MICROSECONDS)
 
 
 class _Helpers:
