@@ -10,6 +10,7 @@ thanks to margins, and land on finite values, so that no kernel tests for an edg
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -61,6 +62,10 @@ class Program:
 
     def work(self, stage: Stage) -> int:
         """Count the multiplications of `stage`, roughly."""
-        ops = self.ops[stage.ops.start : stage.ops.stop]
+        return int(self._work_before[stage.ops.stop] - self._work_before[stage.ops.start])
+
+    @cached_property
+    def _work_before(self) -> np.ndarray:
+        ops = self.ops
         entries = np.where(ops[:, KIND] <= Kind.RELAX, ops[:, LAST] - ops[:, FIRST], 1)
-        return int((ops[:, STOP] - ops[:, START]) @ (entries + 1))
+        return np.append(0, np.cumsum((ops[:, STOP] - ops[:, START]) * (entries + 1)))

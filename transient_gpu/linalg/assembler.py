@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.program import GRANULE, START, STOP, TARGET, Kind, Program, Stage
+from ..backends.program import FIRST, GRANULE, START, STOP, TARGET, Kind, Program, Stage
 from .layout import Layout
 from .lines import LineMatrix
 
 _LONGEST_OP = 1 << 14  # Longer lines are cut up, so that threads can share even a single row.
+_CACHE_LINE = 2 * GRANULE  # In single precision.
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Assembler:
         self._ops: list[np.ndarray] = []
         self._entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._tables: dict[int, tuple[int, np.ndarray]] = {}
+        self._tables_end = _CACHE_LINE
         self._index = [np.zeros(0, int)]
 
     def sums(
@@ -86,12 +88,11 @@ class Assembler:
     def trim(self, target: Buffer, slots: np.ndarray, stage: Stage) -> Stage:
         """Cut the latest `stage` down to what it takes to write `slots` in each row of `target`."""
         ops, pitch = self._ops.pop(), target.layout.pitch
-        op_side = ((ops[:, TARGET] - target.address) // pitch - 1) % target.layout.sides
-        for side in range(target.layout.sides):
-            used = slots[slots // pitch == side] % pitch // GRANULE
-            span = GRANULE * used.min(initial=pitch), GRANULE * (used.max(initial=-1) + 1)
-            ops[op_side == side, START] = np.maximum(ops[op_side == side, START], span[0])
-            ops[op_side == side, STOP] = np.minimum(ops[op_side == side, STOP], span[1])
+        sides = target.layout.sides
+        used = [slots[slots // pitch == side] % pitch // GRANULE for side in range(sides)]
+        spans = GRANULE * np.array([(at.min(initial=pitch), at.max(initial=-1) + 1) for at in used])
+        start, stop = spans[((ops[:, TARGET] - target.address) // pitch - 1) % sides].T
+        ops[:, START], ops[:, STOP] = ops[:, START].clip(min=start), ops[:, STOP].clip(max=stop)
         kept = ops[:, START] < ops[:, STOP]
         return self._add(ops[kept], stage.place[kept], stage.reach)
 
@@ -108,15 +109,19 @@ class Assembler:
         """Return the program that runs `passes`."""
         nothing = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
         source, table, weight = map(np.concatenate, zip(nothing, *self._entries, strict=True))
-        tables = [np.zeros(GRANULE)] + [tables.ravel() for _, tables in self._tables.values()]
+        tables = np.zeros(self._tables_end)
+        for start, values in self._tables.values():
+            tables[start : start + values.size] = values.ravel()
         index = np.concatenate(self._index)
         ops = np.concatenate(self._ops)
-        return Program(ops, source, table, weight, np.concatenate(tables), index, passes)
+        return Program(ops, source, table, weight, tables, index, passes)
 
     def _place_tables(self, matrix: LineMatrix) -> np.ndarray:
-        end = GRANULE + sum(tables.size for _, tables in self._tables.values())
-        start, tables = self._tables.setdefault(id(matrix.tables), (end, matrix.tables))
-        return start + matrix.table * tables.shape[1]
+        tables = matrix.tables
+        if id(tables) not in self._tables:
+            self._tables[id(tables)] = self._tables_end, tables
+            self._tables_end += tables.size + -tables.size % _CACHE_LINE
+        return self._tables[id(tables)][0] + matrix.table * tables.shape[1]
 
     def _place_index(self, index: np.ndarray) -> int:
         self._index.append(index)
@@ -125,13 +130,16 @@ class Assembler:
     def _stage(
         self, kind: Kind, target: Buffer, lines: np.ndarray, columns: list[np.ndarray], reach: int
     ) -> Stage:
-        starts = np.arange(0, target.layout.length, _LONGEST_OP)
-        stops = np.minimum(starts + _LONGEST_OP, target.layout.length)
-        ops = np.empty((len(lines), len(starts), 7), np.int64)
-        by_line = [column[:, None] for column in (target.line_addresses(lines), *columns)]
-        for number, column in enumerate([np.array(kind), by_line[0], starts, stops, *by_line[1:]]):
-            ops[:, :, number] = column
-        return self._add(ops.reshape(-1, 7), target.line_places(lines).repeat(len(starts)), reach)
+        length, place = target.layout.length, target.line_places(lines)
+        ops = np.empty((len(lines), 7), np.int64)
+        ops[:, : STOP + 1] = kind, 0, 0, length
+        ops[:, TARGET], ops.T[FIRST:] = target.line_addresses(lines), columns
+        if length > _LONGEST_OP:
+            starts = np.arange(0, length, _LONGEST_OP)
+            ops, place = ops.repeat(len(starts), axis=0), place.repeat(len(starts))
+            ops[:, START] = np.tile(starts, len(lines))
+            ops[:, STOP] = np.minimum(ops[:, START] + _LONGEST_OP, length)
+        return self._add(ops, place, reach)
 
     def _add(self, ops: np.ndarray, place: np.ndarray, reach: int) -> Stage:
         first = sum(map(len, self._ops))

@@ -1,7 +1,7 @@
 """Where each state of a lattice sits in a device vector."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -15,10 +15,10 @@ _MERGED_ROW = 200
 _MOST_BANDS_PER_ENTRY = 8
 
 
-def flat_index(axes: Iterable[int], grid: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+def flat_index(axes: Sequence[int], grid: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """Index the points spanned by ``grid[axis]``, in C order over `axes` of `shape`."""
-    number = np.zeros(1, int)
-    for axis in axes:
+    number = grid[axes[0]] if axes else np.zeros(1, int)
+    for axis in axes[1:]:
         number = np.add.outer(number * shape[axis], grid[axis]).ravel()
     return number
 

@@ -1,45 +1,20 @@
 """Matrices between laid-out vectors, as weighted references to a few shared tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import DTypeLike
 
+from ..jit import jit
+from .distinct import distinct, distinct_rows, scramble
 from .layout import Layout
 from .terms import Entries, KroneckerSum, kron
 
 _CACHED_TABLE_VALUES = 1 << 17
 
 
-def scramble(values: np.ndarray, salt: np.ndarray | int = 0) -> np.ndarray:
-    """Hash 64-bit values, so that sums of hashes tell collections apart."""
-    bits = values.view(np.uint64) + np.asarray(salt).astype(np.uint64).reshape(-1) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
-    return bits ^ (bits >> np.uint64(31))
-
-
-def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each distinct key first occurs, and which of those each key equals."""
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
-
-
-def distinct_rows(
-    rows: np.ndarray, precision: DTypeLike = np.float64
-) -> tuple[list[int], np.ndarray]:
-    """Do as `distinct` does for the rows of a matrix, compared at the given `precision`."""
-    seen: dict[bytes, tuple[int, int]] = {}
-    rounded = rows.astype(precision, copy=False)
-    which = [seen.setdefault(row.tobytes(), (len(seen), i))[0] for i, row in enumerate(rounded)]
-    return [first for _, first in seen.values()], np.array(which, int)
-
-
-@dataclass(frozen=True)
-class LineMatrix:
+class LineMatrix(NamedTuple):
     """``y[out, p] += weight * tables[table, p] * x[src, p + offset]``, for lines out and src."""
 
     out: np.ndarray
@@ -50,28 +25,21 @@ class LineMatrix:
     tables: np.ndarray
 
     @staticmethod
-    def outer(
-        layout: Layout, rows: Entries, columns: Entries, kind: np.ndarray | int = 0
-    ) -> "LineMatrix":
+    def outer(layout: Layout, rows: Entries, columns: Entries, kind: np.ndarray) -> "LineMatrix":
         """Combine each move between `rows` with each move between `columns` of `layout`.
 
-        The columns' values may be a matrix. Each move between rows then takes its row `kind`.
+        The columns' values are a matrix, of which each move between rows takes its row `kind`.
         """
-        values = np.atleast_2d(columns.value)
-        out_side, src_side = layout.side[columns.out], layout.side[columns.src]
-        offset = columns.src // 2 - columns.out // 2
-        first, band = distinct(4 * offset + 2 * out_side + src_side)
-        tables = np.zeros((len(values), len(first), layout.length))
-        tables[:, band, columns.out // 2] = values
-        kinds = np.broadcast_to(kind, rows.out.shape)
-        return LineMatrix(
-            np.add.outer(rows.out * layout.sides, out_side[first]).ravel(),
-            np.add.outer(rows.src * layout.sides, src_side[first]).ravel(),
-            np.tile(offset[first], len(rows.out)),
-            np.repeat(rows.value, len(first)),
-            np.add.outer(kinds * len(first), np.arange(len(first))).ravel(),
-            tables.reshape(-1, layout.length),
-        )
+        position, out_side = columns.out // 2, layout.side[columns.out]
+        bands = 4 * (columns.src // 2 - position) + 2 * out_side + layout.side[columns.src]
+        first, band = distinct(bands)
+        tables = np.zeros((len(columns.value), len(first), layout.length))
+        tables[:, band, position] = columns.value
+        entries = np.empty((4, len(kind) * len(first)), np.int64)
+        _pair_up(entries, rows.out, rows.src, kind, bands[first], layout.sides)
+        out, src, offset, table = entries
+        weight = rows.value.repeat(len(first))
+        return LineMatrix(out, src, offset, weight, table, tables.reshape(-1, layout.length))
 
     @staticmethod
     def identity(layout: Layout) -> "LineMatrix":
@@ -86,18 +54,16 @@ class LineMatrix:
         shape = layout.shape
         parts = [LineMatrix.identity(layout).where(slice(0))]
         for term in generator.terms:
-            rows, columns = (
-                kron(term, layout.row_axes, shape),
-                kron(term, layout.column_axes, shape),
-            )
-            part = LineMatrix.outer(layout, rows, columns)
+            rows = kron(term, layout.row_axes, shape)
+            out, src, value = kron(term, layout.column_axes, shape)
+            part = LineMatrix.outer(layout, rows, Entries(out, src, value[None]), 0 * rows.out)
             parts.append(part.where((part.out != part.src) | (part.offset != 0)))
         return LineMatrix.total(parts).merged()
 
     @staticmethod
     def total(parts: Sequence["LineMatrix"]) -> "LineMatrix":
         """Return the sum of `parts`, keeping every entry."""
-        starts = np.cumsum([0] + [len(part.tables) for part in parts[:-1]])
+        starts = accumulate((len(part.tables) for part in parts[:-1]), initial=0)
         fields = [
             (part.out, part.src, part.offset, part.weight, part.table + start, part.tables)
             for part, start in zip(parts, starts, strict=True)
@@ -106,18 +72,15 @@ class LineMatrix:
 
     def where(self, keep: np.ndarray | slice) -> "LineMatrix":
         """Return the entries that `keep` selects."""
-        fields = self.out, self.src, self.offset, self.weight, self.table
-        return LineMatrix(*(field[keep] for field in fields), self.tables)  # type: ignore[call-arg]
+        out, src, offset, weight, table, tables = self
+        return LineMatrix(out[keep], src[keep], offset[keep], weight[keep], table[keep], tables)
 
     def tidied(self) -> "LineMatrix":
         """Drop the tables that are unused, zero or repeated."""
-        used = np.zeros(len(self.tables), bool)
-        used[self.table] = True
-        used &= self.tables.any(axis=1)
-        tables = self.tables[used]
-        first, which = distinct_rows(tables)
-        kept = self.where(used[self.table] & (self.weight != 0))
-        return replace(kept, table=which[np.cumsum(used)[kept.table] - 1], tables=tables[first])
+        useful = self.tables.any(axis=1)[self.table] & (self.weight != 0)
+        kept = self if useful.all() else self.where(useful)
+        first, table = distinct(distinct_rows(self.tables)[1][kept.table])
+        return kept._replace(table=table, tables=self.tables[kept.table[first]])
 
     def outflow(self) -> "LineMatrix":
         """Return the diagonal of column sums, with one entry for each of this matrix's."""
@@ -162,13 +125,41 @@ class LineMatrix:
         examples, table = distinct(signature)
         if len(examples) > max(len(self.tables), _CACHED_TABLE_VALUES // length):
             first, group = distinct(group * len(self.tables) + self.table)
-            return replace(self.where(first), weight=np.bincount(group, self.weight))
+            return self.where(first)._replace(weight=np.bincount(group, self.weight))
         shown = np.flatnonzero(examples[table[group]] == group)
         weights = np.where(alone[group[shown]], 1, self.weight[shown])
-        mix = (weights, (table[group[shown]], self.table[shown]))
-        tables = sp.coo_array(mix, shape=(len(examples), len(self.tables))) @ self.tables
+        tables = np.zeros((len(examples), length))
+        _add_rows(tables, table[group[shown]], weights, self.tables, self.table[shown])
         weight = np.where(alone, self.weight[first], 1)
-        return replace(self.where(first), weight=weight, table=table, tables=tables).tidied()
+        return self.where(first)._replace(weight=weight, table=table, tables=tables).tidied()
+
+
+@jit
+def _pair_up(
+    entries: np.ndarray,
+    out: np.ndarray,
+    src: np.ndarray,
+    kind: np.ndarray,
+    bands: np.ndarray,
+    sides: int,
+) -> None:
+    """Write the out, src, offset and table of each move between rows, on each of `bands`."""
+    for move in range(len(kind)):
+        for band in range(len(bands)):
+            entry = move * len(bands) + band
+            entries[0, entry] = out[move] * sides + (bands[band] >> 1 & 1)
+            entries[1, entry] = src[move] * sides + (bands[band] & 1)
+            entries[2, entry] = bands[band] >> 2
+            entries[3, entry] = kind[move] * len(bands) + band
+
+
+@jit
+def _add_rows(
+    sums: np.ndarray, into: np.ndarray, weights: np.ndarray, rows: np.ndarray, which: np.ndarray
+) -> None:
+    for k in range(len(into)):
+        for p in range(sums.shape[1]):
+            sums[into[k], p] += weights[k] * rows[which[k], p]
 
 
 def _shifted(tables: np.ndarray, which: np.ndarray, offsets: np.ndarray) -> np.ndarray:

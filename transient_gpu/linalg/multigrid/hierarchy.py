@@ -11,7 +11,7 @@ from ..lines import LineMatrix
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 
-_COARSEST = 128  # States solved by a dense inverse.
+_COARSEST = 300  # States solved by a dense inverse.
 _SIMILAR_SPEED = 3  # A point smoother smooths only along axes about as fast as the fastest.
 _AXES_PER_LEVEL = 3  # The transfers of k axes at once have 3^k entries.
 _VALUES_PER_STATE = 64  # Stencils larger than this, and than _FREE_VALUES, are not coarsened.

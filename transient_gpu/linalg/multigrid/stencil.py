@@ -4,12 +4,13 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
+from ..distinct import distinct, distinct_rows, scramble
 from ..layout import Layout, flat_index
-from ..lines import LineMatrix, distinct, distinct_rows, scramble
+from ..lines import LineMatrix
 from ..terms import Entries, KroneckerSum
 
 #: A jump's displacement along each axis.
@@ -35,7 +36,7 @@ class Classes:
 
     of: list[np.ndarray]
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape of the lattice."""
         return tuple(map(len, self.of))
@@ -60,8 +61,7 @@ class Classes:
         classes, examples = [], []
         for old, at, near in zip(self.of, centres, steps, strict=True):
             bordered = np.concatenate([[-1], old, [-1]])
-            seen = bordered.take(np.add.outer(at + 1, list(near)), mode="clip") + 2
-            first, new = distinct(seen.view(np.uint64) @ scramble(np.arange(seen.shape[1]), 1))
+            first, new = distinct_rows(bordered.take(np.add.outer(at + 1, list(near)), mode="clip"))
             classes.append(new)
             examples.append(at[first])
         return Classes(classes), examples
@@ -78,7 +78,7 @@ class Classes:
         # Rows that differ only by a factor share their tables.
         scale = abs(values).max(axis=1)
         values = values / np.where(scale, scale, 1)[:, None]
-        first, kind = distinct_rows(values, np.float32)
+        first, kind = distinct_rows(values.astype(np.float32))
         row_class = flat_index(rows, classes, field.shape)
         values = values[first].take(flat_index(columns, classes, field.shape), 1)
         to, origin = (flat_index(columns, side[0], layout.shape) for side in (out, src))
@@ -139,14 +139,10 @@ class Stencil:
         """
         per_axis = max(round(_SAMPLES ** (1 / len(self.shape))), 2)
         grid = [np.unique((2 * np.arange(per_axis) + 1) * n // (2 * per_axis)) for n in self.shape]
-        rates = np.zeros((len(self.shape), math.prod(map(len, grid))))
-        sampled_nothing = np.zeros(len(self.shape))
-        for offset, field in self.rates.items():
-            axes = np.flatnonzero(offset)
-            rates[axes] += self.classes.sample(field, grid).ravel()
-            sampled_nothing[axes] += field.mean()
-        medians = np.median(rates, axis=1)
-        return medians if medians.any() else sampled_nothing
+        moves = np.array(list(self.rates), bool).reshape(-1, len(grid)).T
+        rates = [self.classes.sample(field, grid) for field in self.rates.values()]
+        medians = np.median(moves @ np.reshape(rates, (-1, math.prod(map(len, grid)))), axis=1)
+        return medians if medians.any() else moves @ [rate.mean() for rate in self.rates.values()]
 
     def nonnegative(self) -> "Stencil":
         """Cancel each negative rate by adding as much to the jump and to its reverse."""
