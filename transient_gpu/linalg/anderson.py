@@ -19,6 +19,8 @@ class Anderson:
         self.memory = backend.zeros((2 * DEPTH * size,), dtype)
         self.gram = np.zeros((DEPTH, DEPTH))
         self.count = 0
+        #: The most that a mix has extrapolated by. A slow error calls for a bold one.
+        self.boldness = 1.0
 
     def remember(self, correction: Array, products: Array) -> None:
         """Store `correction`, and write its products with the stored ones to `products`."""
@@ -37,6 +39,7 @@ class Anderson:
         ridge = 1e-10 * np.eye(known)  # Corrections in single precision are no more independent.
         mix = scale * np.linalg.solve(scale * gram * scale[:, None] + ridge, scale / scale.max())
         mix /= mix.sum()
+        self.boldness = max(self.boldness, float(abs(mix).sum()))
         weights = np.zeros((1, 2 * DEPTH))
         weights[0, oldest_first] = mix
         weights[0, DEPTH + oldest_first[:-1]] = -np.cumsum(mix)[:-1]

@@ -20,6 +20,9 @@ _EPSILON = float(np.finfo(float).eps)
 # A cycle in single precision misjudges the slowest modes by up to 1e-7 / |shift|.
 _SINGLE_PRECISION_SHIFTS = (3e-7, 1e6)
 _SLOW = 0.3  # Acceleration adds half to an iteration's cost, and pays from about this factor.
+# Acceleration may hide a slow error, so the residual is watched too. That takes a quarter more
+# iterations, and stops once a long solve has kept up a brisk pace with no bold step.
+_LONG, _BRISK, _BOLD = 10, 0.45, 12
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Refinement(ShiftedSolver):
         self.operator, self.backend = operator, operator.backend
         self.recipe, self.planes = recipe, planes
         self.dtype: type | None = None
-        self.slow = self.needs_care = False
+        self.slow = self.steady = self.needs_care = False
         self.monitor = Monitor(self.backend, planes, DEPTH)
 
     def solve(
@@ -129,7 +132,8 @@ class Refinement(ShiftedSolver):
             accelerator = anderson if self.slow else None
             if accelerator:
                 accelerator.remember(correction, monitor.spare)
-            trusted = recipe.trusted and not accelerator
+                self.steady &= accelerator.boldness < _BOLD and monitor.contraction < _BRISK
+            trusted = recipe.trusted and (not accelerator or self.steady)
             spare = monitor.observe(residual, correction, trusted, smooth=not accelerator)
             if monitor.diverged:
                 self.dtype = None  # The corrector's padding may no longer be finite.
@@ -142,6 +146,7 @@ class Refinement(ShiftedSolver):
             exact, count = careful or not (count or guessed), count + steps
             error = monitor.error + (0 if exact else leak)
             if monitor.solved and (exact or not leaks):
+                self.steady |= count >= _LONG and monitor.contraction < _BRISK
                 return Outcome(count, error, True)
             if monitor.stalled and (monitor.near_rounding or not recipe.patient):
                 return Outcome(count, error, False, monitor.near_rounding)

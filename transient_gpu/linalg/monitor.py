@@ -12,6 +12,7 @@ _EPSILON = float(np.finfo(float).eps)
 _MOST_SUMS = 8
 _PATIENCE = 10  # Steps without halving the best error before giving up.
 _BLOW_UP = 1e8
+_FAR = 30
 
 
 class Monitor:
@@ -68,8 +69,11 @@ class Monitor:
         If the cycle is `trusted`, it reduces every error, so a small correction means a small
         error. If convergence is `smooth`, the latest ratio foretells the next.
         """
-        sums, block = len(self.on_corrections) - 1, self.block
-        self.backend.measure(self.scalars[: 3 * sums + 3], self.on_corrections, correction)
+        # Sums over a batch are costly, above all across ranks, and matter only near the end.
+        far = trusted and not self.tol and self.systems > 1 and self._next_shortfall() > _FAR
+        sums, block = 0 if far else len(self.on_corrections) - 1, self.block
+        weights = self.on_corrections[-1 - sums :]
+        self.backend.measure(self.scalars[: 3 * sums + 3], weights, correction)
         if self.tol or (sums and not trusted):
             measures = self.scalars[block : block + 3 * len(self.on_residuals)]
             self.backend.measure(measures, self.on_residuals, residual)
@@ -77,19 +81,26 @@ class Monitor:
         corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
         if self.ranks:
             totals = self.ranks.gather("step", (corrections[sums], scalars[2 * block :]))
-            corrections[sums], scalars[2 * block :] = (
-                sum(part) for part in zip(*totals, strict=True)
-            )
-            corrections[:sums, L1] = self._across_ranks(self.on_corrections[:sums], correction)
+            corrections[sums], scalars[2 * block :] = map(sum, zip(*totals, strict=True))
+        if self.ranks and sums:
+            corrections[:sums, L1] = self._across_ranks(weights[:sums], correction)
             if not trusted:
                 residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)
-        size, self.change = corrections[sums, L1], corrections[:sums, L1].max(initial=0)
-        self.sizes.append((float(size), float(self.change)))
+        size, change = float(corrections[sums, L1]), corrections[:sums, L1].max(initial=0)
+        self.change = self.change * size / self.sizes[-1][0] if far else float(change)
+        self.sizes.append((size, self.change))
         self.diverged = not (size <= _BLOW_UP * max(self.sizes[0][0], 1 / self.smallest_shift))
         if not self.diverged:
             hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
             self._judge(smooth, hidden, residuals[sums : len(self.on_residuals), SQUARES])
+            self.solved &= not far
         return scalars[2 * block :]
+
+    def _next_shortfall(self) -> float:
+        """Foretell by what factor the next step will miss the goal, or give 0 if it is unknown."""
+        if len(self.sizes) < 2 or not self.sizes[-2][0]:
+            return 0
+        return self.shortfalls[-1] * min(self.sizes[-1][0] / self.sizes[-2][0], 1)
 
     def meets_tol(self, residual: Array) -> bool:
         """Whether each system's `residual` is within the solver's own tolerance."""
@@ -124,8 +135,9 @@ class Monitor:
     @property
     def contraction(self) -> float:
         """The mean factor by which the last three steps have cut the correction, or 0 before."""
-        changes = [change or size for size, change in self.sizes[-4:]]
-        return (changes[-1] / changes[0]) ** (1 / 3) if len(changes) == 4 and changes[0] else 0
+        if len(self.sizes) < 4 or not self.sizes[-4][0]:
+            return 0
+        return (self.sizes[-1][0] / self.sizes[-4][0]) ** (1 / 3)
 
     @property
     def stalled(self) -> bool:

@@ -145,10 +145,12 @@ class Controller:
         outputs = [form(at) for at in places for form in (formulas.value, formulas.integral)]
         rows = np.array([formulas.value(1), *probes[::-1], formulas.integral(1), *outputs])
         watched = 1 + len(probes) if len(places) else 2
+        if not len(self.leg.rewards) and not len(places):
+            rows = rows[:-1]  # Ranks would exchange a whole vector for the integral.
         solved = self.window.solve(length, rows, watched, tol, smooth)
         measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
         truncation = max(self.leg.task.ranks.gather("probes", float(measures[:, L1].max())))
-        return _Attempt(solved, truncation, 1 + len(probes))
+        return _Attempt(solved, truncation, min(1 + len(probes), len(rows) - 1))
 
     def _earned(self, attempt: _Attempt, length: float) -> np.ndarray:
         return length * attempt.solved.weights @ self.leg.rewards_of(attempt.solved.stack)
