@@ -16,9 +16,12 @@ from ..errors import ConvergenceError, ModelError
 from ..resources import require_memory
 from .base import EPSILON, Method, Point, Task
 
-_JUMPS_PER_STEP = 1 / 32
-_TERMS = 9  # The next is below 1e-19.
+_JUMPS_PER_STEP = 1 / 2
+_TERMS = 16  # The next is below 1e-18.
+_SAME = 8 * EPSILON
 _NEGLIGIBLE = 1e-150  # Products of smaller entries would be subnormal, and slow.
+
+_Leaps = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -30,17 +33,19 @@ class Squaring(Method):
 
     def advance_on(self, task: Task, chain: Chain, box: Box) -> Iterator[Point]:
         size, start, shape = chain.size, task.start, chain.shape
-        needed = 8 * size * (5 * size + 4 * len(task.times))
+        needed = 8 * size * (8 * size + 4 * len(task.times))
         require_memory(needed, f"squaring {size:,} states", "use another method")
         origins, destinations, rates = chain.transitions()
-        walk = np.bincount(origins * size + destinations, rates, size**2).reshape(size, size)
+        walk = np.bincount(origins * size + destinations, rates, size**2)
+        walk = walk.astype(float, copy=False).reshape(size, size)
         exits = walk.sum(axis=1)
         rate = float(exits.max()) or 1.0
-        walk = (walk + np.diag(rate - exits)) / rate
+        walk.flat[:: size + 1] = rate - exits
+        walk /= rate
         if not math.isfinite(float(task.times[-1]) * rate / _JUMPS_PER_STEP):
             raise ModelError(f"the time {task.times[-1]:g} overflows; give inf for the limit")
         steps, rest = np.divmod((task.times - start.time) * rate, _JUMPS_PER_STEP)
-        errors = EPSILON * (4 + np.log2(1 + steps) * (1 + math.sqrt(size) / 16) / 2)
+        errors = EPSILON * (4 + np.log2(1 + 16 * steps) * (1 + math.sqrt(size) / 16) / 2)
         if errors[-1] > task.budget:
             raise ConvergenceError(
                 f"tol is {task.tol:g}, but round-off leaves {errors[-1]:.0e}; loosen it"
@@ -52,13 +57,7 @@ class Squaring(Method):
             powers.append(powers[-1] @ walk)
         weights, beyond = _poisson(rest)
         rows, earned = weights @ powers, beyond @ (powers @ rewards)
-        for matrix, gains in _doublings(walk, rewards):
-            steps, odd = np.divmod(steps, 2)
-            if len(chosen := np.flatnonzero(odd)):
-                earned[chosen] += rows[chosen] @ gains
-                rows[chosen] = rows[chosen] @ matrix
-            if not steps[-1]:
-                break
+        _take_steps(rows, earned, steps, _doublings(walk, rewards))
         task.tally.ran(self.name)
         rows /= rows.sum(axis=1, keepdims=True)
         for time, row, error, integrals in zip(task.times, rows, errors, earned, strict=True):
@@ -73,22 +72,62 @@ def _poisson(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return weights[:, :-1], np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
 
 
-def _doublings(walk: np.ndarray, rewards: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+(_STEP_WEIGHTS,), (_STEP_BEYOND,) = _poisson(np.array([_JUMPS_PER_STEP]))
+
+
+def _take_steps(rows: np.ndarray, earned: np.ndarray, steps: np.ndarray, leaps: _Leaps) -> None:
+    """Carry each of `rows` on by its number of `steps`, which increase, adding to `earned`."""
+    for matrix, gains in leaps:
+        if _has_mixed(matrix):
+            # The first further leap ends in the limit, and each one after it earns the same.
+            chosen = steps > 0
+            earned[chosen] += rows[chosen] @ gains + np.outer(steps[chosen] - 1, matrix[0] @ gains)
+            rows[chosen] = matrix[0]
+            return
+        # The last few squares would cost more than the products with rows that they save.
+        last = 8 * steps[-1] * math.sqrt(len(steps)) <= len(matrix) or steps[-1] <= 1
+        steps, taken = (steps, steps) if last else np.divmod(steps, 2)
+        for count in range(int(steps[-1]) if last else 1):
+            if len(chosen := (taken > count).nonzero()[0]):
+                before = rows[chosen]
+                rows[chosen] = before @ matrix
+                if gains.size:
+                    earned[chosen] += before @ gains
+        if last:
+            return
+
+
+def _has_mixed(matrix: np.ndarray) -> bool:
+    """Whether all rows are the same, entry by entry, to within round-off."""
+    first, peak = matrix[0], matrix[0].argmax()
+    if abs(matrix[-1, peak] - first[peak]) > _SAME * first[peak]:
+        return False
+    return bool((abs(matrix - first) <= _SAME * first).all())
+
+
+def _doublings(walk: np.ndarray, rewards: np.ndarray) -> _Leaps:
     """Yield the transition matrix over 1, 2, 4, ... steps, and the rewards that those earn."""
-    (weights,), (beyond,) = _poisson(np.array([_JUMPS_PER_STEP]))
-    gains = beyond[-1] * rewards
-    for weight in beyond[-2::-1]:
+    gains, ones = _STEP_BEYOND[-1] * rewards, np.ones(len(walk))
+    for weight in _STEP_BEYOND[-2::-1] if rewards.size else ():
         gains = walk @ gains + weight * rewards
-    # Horner's rule in the cube takes half the products.
-    square = walk @ walk
-    cube, matrix = square @ walk, None
-    for constant, linear, quadratic in weights.reshape(-1, 3)[::-1]:
-        part = linear * walk + quadratic * square
-        part.flat[:: len(walk) + 1] += constant
-        matrix = part if matrix is None else matrix @ cube + part
-    assert matrix is not None
+    matrix = _polynomial(walk, _STEP_WEIGHTS)
     while True:
         matrix[matrix < _NEGLIGIBLE] = 0
-        matrix /= matrix.sum(axis=1, keepdims=True)
+        matrix *= 1 / (matrix @ ones)[:, None]
         yield matrix, gains
-        matrix, gains = matrix @ matrix, gains + matrix @ gains
+        matrix, gains = matrix @ matrix, gains + matrix @ gains if gains.size else gains
+
+
+def _polynomial(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Use Horner's rule in the fourth power, which takes 6 products for 16 terms."""
+    powers = np.empty((3, *matrix.shape))
+    powers[0] = matrix
+    for k in (1, 2):
+        np.matmul(powers[k - 1], matrix, out=powers[k])
+    fourth, total = powers[2] @ matrix, None
+    for group in coefficients.reshape(-1, 4)[::-1]:
+        part = (group[1:] @ powers.reshape(3, -1)).reshape(matrix.shape)
+        part.flat[:: len(matrix) + 1] += group[0]
+        total = part if total is None else np.add(total @ fourth, part, out=part)
+    assert total is not None
+    return total
