@@ -1,14 +1,13 @@
 """Storm's direct encoding, DRN."""
 
 import re
-from collections import defaultdict
 
 import numpy as np
 
 from ..chains import SparseChain
 from .draft import Draft
 from .source import Source
-from .table import Table
+from .table import NO_BRACKETS, Table
 
 _BODY = re.compile(rb"^[ \t]*@model[ \t]*$", re.I | re.M)
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
@@ -102,34 +101,23 @@ def _rewards(
     exits: np.ndarray | None,
 ) -> np.ndarray:
     """Add the rewards that stand in brackets from `words` on, and count them on each line."""
-    opening, closing = (
-        np.append(np.flatnonzero(lines.bytes == ord(c)), len(lines.bytes)) for c in "[]"
-    )
-    begin = opening[
-        np.searchsorted(opening, lines.stop[np.minimum(words, lines.first + lines.count) - 1])
-    ]
-    given = (begin < lines.end) & (np.searchsorted(lines.start, begin) <= words)
-    end = closing[np.searchsorted(closing, begin)]
-    counts = np.where(
-        given, np.searchsorted(lines.start, end) - np.searchsorted(lines.start, begin), 0
-    )
-    width = len(names) or int(counts[given][0] if given.any() else 0)
-    lines.require(
-        ~given | ((counts == width) & (end < lines.end)), f"{width} reward(s) in brackets"
-    )
-    first = np.searchsorted(lines.start, begin[given])
+    counts = lines.bracketed(words)
+    given = counts != NO_BRACKETS
+    width = len(names) or int(max(counts[given][0], 0) if given.any() else 0)
+    lines.require(~given | (counts == width), f"{width} reward(s) in brackets")
+    first = words[given]
     for number, name in enumerate(names or [f"reward{k + 1}" for k in range(width)]):
         rates = np.bincount(owners[given], lines.numbers(first + number, "a reward"), draft.size)
         draft.reward(name, rates if exits is None else rates * exits, by_jumps=exits is not None)
-    return counts
+    return width * given
 
 
 def _labels(draft: Draft, states: Table, words: np.ndarray) -> None:
     rows = np.flatnonzero(words < states.first + states.count)
-    holders = defaultdict(list)
-    spans = zip(states.start[words[rows]].tolist(), states.end[rows].tolist(), strict=True)
-    for row, (start, end) in zip(rows.tolist(), spans, strict=True):
-        holders[states.text[start:end]].append(row)
-    for listing, members in holders.items():
-        for quoted, bare in _LABEL.findall(listing.decode()):
-            draft.label(quoted or bare, np.array(members))
+    starts, ends = states.start[words[rows]], states.end[rows]
+    originals = states.originals(starts, ends)
+    order = np.argsort(originals, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(originals[order], prepend=-1)))[1:]:
+        listing = states.text[starts[group[0]] : ends[group[0]]].decode()
+        for quoted, bare in _LABEL.findall(listing):
+            draft.label(quoted or bare, rows[group])

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +14,7 @@ from .source import Source
 
 _WIDEST = 40  # Longer words are converted one by one.
 _CHUNK = 1 << 18
+NO_BRACKETS, UNCLOSED = -1, -2
 
 
 class Table:
@@ -23,10 +25,11 @@ class Table:
 
     def __init__(self, source: Source, text: bytes, separators: bytes = b"", line: int = 1) -> None:
         self.source, self.text = source, text
-        self.bytes = np.frombuffer(text + b"\n" + b" " * _WIDEST, np.uint8)
-        in_word = np.arange(256) > ord(" ")
+        self.bytes = np.frombuffer(text + b"\n".ljust(1 + _WIDEST), np.uint8)
+        self._in_word = in_word = np.arange(256) > ord(" ")
         in_word[list(separators)] = False
-        (self.start, self.stop), (ends, bounds) = _split(self.bytes, in_word)
+        edges, lines = _split(self.bytes, in_word)
+        (self.start, self.stop), (ends, bounds) = edges.reshape(-1, 2).T, lines.reshape(-1, 2).T
         bounds = np.append(0, bounds)
         used = np.flatnonzero(np.diff(bounds))
         self.first, self.count = bounds[used], bounds[used + 1] - bounds[used]
@@ -94,44 +97,73 @@ class Table:
             raise self.error(bad, f"{what}: a finite number{bound}, with a point for decimals")
         return values
 
+    def bracketed(self, words: np.ndarray) -> np.ndarray:
+        """Count the words in square brackets that open just before `words`, one on each line.
+
+        A line without them gives `NO_BRACKETS`, and one that does not close them `UNCLOSED`.
+        """
+        after = self.stop[np.minimum(words, self.first + self.count) - 1]
+        return _bracketed(self.bytes, self._in_word, after, self.end)
+
+    def originals(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Point each span of the text at an equal earlier one, if one is remembered."""
+        return _originals(self.bytes, starts, stops)
+
     def _converted(self, words: np.ndarray) -> np.ndarray:
-        lengths = self.stop[words] - self.start[words]
-        width = int(lengths.max())
-        if width > _WIDEST:
-            return np.array([_number(self.word(word)) for word in words])
-        letters = sliding_window_view(self.bytes, width)[self.start[words]]
-        letters *= np.arange(width, dtype=np.uint8) < lengths.astype(np.uint8)[:, None]
         # Most files repeat a few rates, and converting is the slow part.
-        originals = _originals(letters)
-        distinct = np.flatnonzero(originals == np.arange(len(words)))
-        strings, values = letters[distinct].view(f"S{width}").ravel(), np.empty(len(words))
-        try:
-            with np.errstate(over="ignore"):
-                values[distinct] = strings.astype(float)
-        except ValueError:
-            values[distinct] = [_number(word.decode(errors="replace")) for word in strings]
+        originals = self.originals(self.start[words], self.stop[words])
+        distinct, values = np.flatnonzero(originals == np.arange(len(words))), np.empty(len(words))
+        values[distinct] = self._parsed(words[distinct])
         return values[originals]
+
+    def _parsed(self, words: np.ndarray) -> np.ndarray:
+        lengths = self.stop[words] - self.start[words]
+        if (width := int(lengths.max())) <= _WIDEST:
+            letters = sliding_window_view(self.bytes, width)[self.start[words]]
+            letters *= np.arange(width, dtype=np.uint8) < lengths.astype(np.uint8)[:, None]
+            with suppress(ValueError), np.errstate(over="ignore"):
+                return letters.view(f"S{width}").ravel().astype(float)
+        return np.array([_number(self.word(word)) for word in words])
 
 
 @jit
 def _split(text: np.ndarray, in_word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return where words start and stop, and where lines end and how many words precede that."""
-    edges = lines = 0
+    """Return, in pairs, where words start and stop, and lines' ends and the words before them."""
+    edge = line = np.uint64(0)
     inside = False
     for letter in text:
-        edges += in_word[letter] != inside
-        lines += letter == 10
+        edge += np.uint64(in_word[letter] != inside)
+        line += np.uint64(letter == 10)
         inside = in_word[letter]
-    words, ends = np.empty((2, edges // 2), np.int64), np.empty((2, lines), np.int64)
-    edges = lines = 0
-    for place in range(len(text)):
-        if in_word[text[place]] != inside:
-            words[edges & 1, edges >> 1] = place
-            edges, inside = edges + 1, not inside
-        if text[place] == 10:
-            ends[0, lines], ends[1, lines] = place, edges >> 1
-            lines += 1
-    return words, ends
+    edges, lines = np.empty(np.int64(edge) + 1, np.int64), np.empty(2 * np.int64(line), np.int64)
+    edge, count = np.uint64(0), 0
+    for place, letter in enumerate(text):
+        edges[edge] = place  # Writing every time is faster than a branch that is hard to predict.
+        edge += np.uint64(in_word[letter] != inside)
+        inside = in_word[letter]
+        if letter == 10:
+            lines[count], lines[count + 1] = place, np.int64(edge) >> 1
+            count += 2
+    return edges[:-1], lines
+
+
+@jit
+def _bracketed(
+    text: np.ndarray, in_word: np.ndarray, starts: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    counts = np.empty(len(starts), np.int64)
+    for k in range(len(starts)):
+        place = starts[k]
+        while place < ends[k] and not in_word[text[place]] and text[place] != ord("["):
+            place += 1
+        counts[k] = NO_BRACKETS
+        if text[place] == ord("["):
+            count = 0
+            while place < ends[k] and text[place] != ord("]"):
+                place += 1
+                count += in_word[text[place]] and not in_word[text[place - 1]]
+            counts[k] = count if place < ends[k] else UNCLOSED
+    return counts
 
 
 @jit
@@ -148,18 +180,18 @@ def _whole_numbers(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> n
 
 
 @jit
-def _originals(rows: np.ndarray) -> np.ndarray:
-    """Point each row at an equal earlier one that a small cache remembers, or else at itself."""
-    originals, cache = np.empty(len(rows), np.int64), np.zeros(1 << 14, np.int64)
-    for k in range(len(rows)):
-        slot = 0
-        for column in range(rows.shape[1]):
-            slot = (31 * slot + rows[k, column]) & (len(cache) - 1)
-        for column in range(rows.shape[1]):
-            if rows[k, column] != rows[cache[slot], column]:
-                cache[slot] = k
-                break
-        originals[k] = cache[slot]
+def _originals(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    originals, cache = np.empty(len(starts), np.int64), np.zeros(1 << 14, np.int64)
+    for k in range(len(starts)):
+        span, slot = text[starts[k] : stops[k]], 0
+        for letter in span:
+            slot = 33 * slot + letter
+        slot &= len(cache) - 1
+        known = text[starts[cache[slot]] : stops[cache[slot]]]
+        same = len(known) == len(span)
+        for place in range(len(span) if same else 0):
+            same &= known[place] == span[place]
+        originals[k] = cache[slot] = cache[slot] if same else k
     return originals
 
 
