@@ -1,6 +1,8 @@
 """Transient distributions of large continuous-time Markov chains."""
 
-from . import closed, lindley
+from importlib import import_module
+from types import ModuleType
+
 from .chains import (
     Event,
     KroneckerChain,
@@ -59,3 +61,10 @@ __all__ = [
     "overflow_network",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the companions when they are first used."""
+    if name not in ("closed", "lindley"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f".{name}", __name__)

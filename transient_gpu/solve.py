@@ -108,8 +108,9 @@ def solve(
         tally, later = Tally(), np.unique(times[times > 0])
         task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally, ranks)
         require_one_task(method, task)
-        points = _recorded(method, task, recorder)
-        if checkpoint is not None:
+        if checkpoint is None:
+            points = _recorded(method, task, recorder)
+        else:
             keeper = Checkpoint(checkpoint, checkpoint_seconds, method, task, recorder)
             points = keeper.guard(_recorded(method, keeper.resumed_task(), recorder))
         horizon = times[np.isfinite(times)].max(initial=0)

@@ -67,6 +67,8 @@ class Task:
         The processes that are all working on this same task.
     age : float
         How long the start has evolved under these same rates, and so been smoothed.
+    front : float, optional
+        That of the task's `Region`, if it has been surveyed.
     """
 
     chain: Chain
@@ -78,6 +80,7 @@ class Task:
     tally: Tally
     ranks: Ranks
     age: float = 0.0
+    front: float | None = None
 
     @property
     def spent(self) -> float:

@@ -47,7 +47,8 @@ def by_stretches(task: Task, planner: Planner) -> Iterator[Point]:
             end, 1 if end == task.times[-1] else 0.02 + math.sqrt(duration / left) / 2
         )
         start = task.start._replace(error=task.start.error + 2 * region.escape)
-        for point in _first_that_works(replace(part, start=start), region, plan.methods):
+        part = replace(part, start=start, front=region.front)
+        for point in _first_that_works(part, region, plan.methods):
             yield point
             if point.time == task.times[-1]:
                 return

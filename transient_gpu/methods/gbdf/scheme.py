@@ -9,7 +9,7 @@ from fractions import Fraction
 from functools import cache, cached_property
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 _LONGEST_DIAGONALISED = 32
 # Weights beyond this would amplify round-off past any use.

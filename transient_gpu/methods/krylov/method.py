@@ -20,7 +20,7 @@ _WIDEST_RANGE = 20  # Of the times that one basis serves.
 _SHIFT = 10  # Times the span. From half to twice this, the work changes little.
 # A chain that may ring must be followed from its first jumps, in spans that grow by this factor.
 _FIRST_JUMPS, _GROWTH = 30, 8
-_STRICTER = 30
+_SOLVES_IN_BUDGET, _STRICTER = 70, 30
 _MOST_FAILURES = 12
 _MOST_RESTARTS = 20_000
 
@@ -65,7 +65,9 @@ class _Run:
         self.longest = math.inf if self.regular else max(_FIRST_JUMPS, _GROWTH * self.age)
         # A travelling front magnifies the errors of the early solves, the more so the wider the
         # range of times.
-        front = survey(leg.task, leg.times[-1] / leg.operator.scale, leg.tol).front
+        front = leg.task.front
+        if front is None:
+            front = survey(leg.task, leg.times[-1] / leg.operator.scale, leg.tol).front
         self.range = _WIDEST_RANGE if front < 3 else 3
         self.strictness, self.retried, self.failures = min(1 + front**2 / 3, _STRICTER), False, 0
 
@@ -79,13 +81,8 @@ class _Run:
             end = pending[-1]
             if end - now > 1.3 * self.longest:
                 end = now + self.longest
-            if self.regular and pending[0] < end:
-                reach = self.range * (pending[0] + self.age)
-                end = (
-                    min(end, pending[np.searchsorted(pending, reach, "right") - 1])
-                    if reach < end
-                    else end
-                )
+            if self.regular and (reach := self.range * (pending[0] + self.age)) < end:
+                end = pending[pending <= reach][-1]
             if end == now:
                 break
             yield from self._cross(np.append(pending[pending < end], end))
@@ -97,31 +94,38 @@ class _Run:
         share = budget_share(now, span, times[-1], origin)
         return (self.leg.tol - self.state.error) * share
 
-    def _cross(self, times: np.ndarray) -> Iterator[State]:
-        """Build one basis, and go as far through `times` as it allows."""
-        arnoldi, now = self.arnoldi, self.state.time
-        spans, budget = times - now, self._budget(times[-1] - now)
-        nearest = max(spans[0], spans[-1] / _WIDEST_RANGE)
-        if not self.regular:
-            nearest = spans[-1] / _GROWTH
-        arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * spans[-1]))
+    def _build(self, spans: np.ndarray, budget: float) -> tuple[Projection | None, bool]:
+        """Extend a new basis until it serves `spans`, or can do no better.
+
+        Also returns whether the inner solves then cause most of the error.
+        """
+        arnoldi, now, last = self.arnoldi, self.state.time, spans[-1]
+        nearest = max(spans[0], last / _WIDEST_RANGE) if self.regular else last / _GROWTH
+        arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * last))
         probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
-        sensitivity, inexact, projection = 1.0, 0.0, None
+        sensitivity, truncation, inexact, projection = 1.0, 1.0, 0.0, None
         while not arnoldi.exhausted:
             # Each vector counts for less than the one before, so its solve may be looser.
             allowance = max(budget - 2 * inexact, 0.05 * budget)
-            tol = min(allowance / (150 * self.strictness * sensitivity), 0.03)
+            tol = min(allowance / (_SOLVES_IN_BUDGET * self.strictness * sensitivity), 0.03)
             if not arnoldi.extend(tol):
                 break
             projection = arnoldi.projection()
             truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
             sensitivity = min(sensitivity, max(truncation, 1e-300))
-            self.leg.reached(now + spans[-1] * min(math.log(sensitivity) / math.log(budget), 1))
+            self.leg.reached(now + last * min(math.log(sensitivity) / math.log(budget), 1))
             if truncation + inexact <= budget or (truncation < inexact / 10 and inexact < 1e-3):
                 break
+        return projection, truncation < inexact
+
+    def _cross(self, times: np.ndarray) -> Iterator[State]:
+        """Go as far through `times` as one basis allows, and set the span of the next."""
+        arnoldi, spans = self.arnoldi, times - self.state.time
+        budget = self._budget(spans[-1])
+        projection, solves_at_fault = self._build(spans, budget)
         errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
         served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))
-        if projection and served < len(times) and truncation < inexact and not self.retried:
+        if served < len(times) and solves_at_fault and not self.retried:
             # The span was fine, so try it again with better solves.
             self.strictness, self.retried = _STRICTER * self.strictness, True
             return
@@ -144,7 +148,7 @@ class _Run:
     def _errors(self, projection: Projection, span: float) -> np.ndarray:
         means = [False, True][: 1 + bool(len(self.leg.rewards))]
         errors = np.max([projection.errors(span, mean) for mean in means], axis=0)
-        return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        return np.where(np.isnan(errors), np.inf, errors)
 
     def _emit(
         self, projection: Projection, times: np.ndarray, errors: list[float]
@@ -156,7 +160,9 @@ class _Run:
             span = time - origin.time
             weights = arnoldi.weights(projection.coefficients(span))
             leg.operator.backend.combine(leg.start, weights[None], basis)
-            earned = span * arnoldi.weights(projection.coefficients(span, mean=True)) @ rewards
+            if rewards.size:
+                weights = span * arnoldi.weights(projection.coefficients(span, mean=True))
+            earned = weights @ rewards
             self.state = State(time, leg.start, origin.error + error, origin.integrals + earned)
             yield self.state
 

@@ -8,12 +8,11 @@ does not compare iterates, so stagnation cannot fool it.
 """
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 _EPSILON = float(np.finfo(float).eps)
 _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
-_RAYS = np.exp(1j * np.radians([180, 150, 125]))
-_SIZES = np.geomspace(0.1, 3e3, 16)
+_RAYS = np.outer(np.geomspace(0.1, 3e3, 16), np.exp(1j * np.radians([180, 150, 125]))).ravel()
 _SAFETY = 3.0
 _WELL_CONDITIONED = 1e5
 
@@ -35,11 +34,8 @@ class Projection:
     ) -> None:
         self.hessenberg, self.defects, self.shift = hessenberg, defects, shift
         self.regular, self.radius, self.first = regular, radius, np.eye(len(hessenberg))[0]
-        # LAPACK would balance the matrix first, which ruins the eigenvectors of a graded one.
-        upper, unitary = scipy.linalg.schur(hessenberg, "complex", check_finite=False)
-        values, vectors = np.linalg.eig(np.triu(upper))
-        values, vectors = np.where(abs(values) < 1e-100, 1e-100, values), unitary @ vectors
-        self.modes = vectors * np.linalg.lstsq(vectors, self.first, 1e-16)[0]
+        values, vectors = _eigenpairs(hessenberg)
+        self.modes = vectors * _coordinates(vectors, self.first)
         self.rates, self.pulls = shift * (1 - 1 / values), self.modes / values
         self.miss = abs(self.modes.sum(axis=1) - self.first).sum()
         self.flaws = abs(hessenberg @ self.pulls - self.modes).sum(axis=0)
@@ -89,10 +85,27 @@ class Projection:
         if self.regular:
             ritz = self.rates * time
             turning = ritz[(ritz.imag > 0.01) & (ritz.real < 0)] * 1.001
-            z = np.concatenate([np.outer(_SIZES, _RAYS).ravel(), turning, [-1e-3]])
+            z = np.concatenate([_RAYS, turning, [-1e-3]])
             return np.append(z[abs(z + radius) <= radius], -2.001 * radius)
         angles = np.geomspace(min(0.1 / radius, 0.1), 3.1, 120)
         return radius * np.expm1(1j * angles)
+
+
+def _eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Use QZ, since LAPACK's QR balances first, and that ruins a graded matrix's eigenvectors."""
+    found = scipy.linalg.lapack.dggev(matrix, np.eye(len(matrix)), compute_vl=False)
+    real, imag, scale, _, parts = found[:5]
+    values, vectors, pairs = (real + 1j * imag) / scale, parts.astype(complex), np.flatnonzero(imag)
+    vectors.imag[:, pairs[::2]] = parts[:, pairs[1::2]]
+    vectors[:, pairs[1::2]] = vectors[:, pairs[::2]].conj()
+    return np.where(abs(values) < 1e-100, 1e-100, values), vectors
+
+
+def _coordinates(vectors: np.ndarray, target: np.ndarray) -> np.ndarray:
+    *_, found, singular = scipy.linalg.lapack.zgesv(vectors, target)
+    if singular or not abs(found).max() < 1e10:
+        return np.linalg.lstsq(vectors, target, 1e-16)[0]
+    return found
 
 
 def _function(z: np.ndarray, mean: bool) -> np.ndarray:
