@@ -141,3 +141,16 @@ def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
 def test_a_tolerance_out_of_reach_raises():
     with pytest.raises(tg.ConvergenceError, match="tol=1e-10"):
         tg.solve(PAIR.chain(), 3, method=tg.GBDF(order=1), tol=1e-10)
+
+
+@pytest.mark.parametrize("states", [258, 262, 451])
+@pytest.mark.parametrize("name", ["overflow", "tandem"])
+def test_multigrid_is_as_fast_on_sizes_that_stay_even(name, states):
+    """Halving such a size leaves an even one, level after level."""
+    chain = overflow(states, (1.03, 0.95)) if name == "overflow" else tandem(states, 64, 64, 64)
+    operator = LatticeOperator(chain, CpuBackend())
+    shift, x, rhs = np.array([1e-5]), operator.vectors(1), operator.vectors(1)
+    rhs[0] = operator.layout.pack(np.eye(1, chain.size).reshape(chain.shape))
+    solver = tg.Multigrid().prepare(operator)(1)
+    outcome = solver.solve(x, shift, rhs, Goal(shift[None], 1e-9))
+    assert outcome.converged and outcome.iterations <= 11

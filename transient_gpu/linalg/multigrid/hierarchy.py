@@ -8,6 +8,7 @@ import numpy as np
 from ..lattice import LatticeOperator
 from ..layout import Layout, flat_index
 from ..lines import LineMatrix
+from ..terms import KroneckerSum
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 
@@ -16,6 +17,7 @@ _SIMILAR_SPEED = 3  # A point smoother smooths only along axes about as fast as 
 _AXES_PER_LEVEL = 3  # The transfers of k axes at once have 3^k entries.
 _VALUES_PER_STATE = 64  # Stencils larger than this, and than _FREE_VALUES, are not coarsened.
 _FREE_VALUES = 1 << 25
+_THIN = 0.6
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
         return single_level(operator)
     lump = sum(size > 1 for size in layout.shape) > _AXES_PER_LEVEL
     levels: list[Level] = []
+    ends = _Ends(generator)
     while math.prod(stencil.shape) > _COARSEST:
         jumps = stencil.jumps(layout) if levels else operator.jumps
         exits = jumps.outflow().merged() if levels else operator.exits
@@ -76,13 +79,42 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
             return Hierarchy([*levels, Level(layout, jumps, exits)], None)
         transfers = []
         for axis in sorted(axes, key=lambda axis: axis in layout.column_axes):
-            stencil, transfer = halve(stencil, Rule(stencil, axis), lump)
+            rule = Rule(stencil, axis, ends.keep(axis, stencil.shape[axis]))
+            stencil, transfer = halve(stencil, rule, lump)
             transfers.append(transfer)
         stencil = stencil.nonnegative()
         coarse = Layout(stencil.shape, layout.column_axes)
         levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse)))
         layout = coarse
     return Hierarchy(levels, (layout, stencil.dense()))
+
+
+class _Ends:
+    """Decides which odd last states the coarse levels keep.
+
+    A full queue is worth a state of its own, unless it only blocks jumps along two axes at once.
+    But kept level after level it becomes a thin layer, too tightly bound to its neighbour to be
+    smoothed.
+    """
+
+    def __init__(self, generator: KroneckerSum) -> None:
+        routed, conditions = set(), set()
+        for term in generator.terms:
+            moving = {axis for axis, factor in term.items() if not factor.is_diagonal}
+            routed |= moving if len(moving) > 1 else set()
+            conditions |= set(term) - moving if moving else set()
+        kept = set(range(len(generator.shape))) - (routed - conditions)
+        #: The distance between the last two states of an axis, beside that between the others.
+        self.gaps = dict.fromkeys(kept, 1.0)
+
+    def keep(self, axis: int, size: int) -> bool:
+        """Note that `axis` is halved from `size`, and return whether its last state stays."""
+        if axis not in self.gaps:
+            return False
+        gap = self.gaps[axis]
+        keep = size % 2 == 1 or gap > _THIN
+        self.gaps[axis] = (gap + size % 2) / 2 if keep else 1.0
+        return keep
 
 
 def _fastest_axes(stencil: Stencil) -> list[int]:

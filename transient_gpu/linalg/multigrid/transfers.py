@@ -17,11 +17,11 @@ SIDES = (-1, 0, 1)
 class Rule:
     """Transfers that follow each state's own up and down rates, and so survive any drift.
 
-    They are exact for a single queue. The even states and the last one are kept, since a full
-    queue changes what the rest of the network does. Two states merge into one.
+    They are exact for a single queue. The even states are kept. An odd last state is kept too if
+    `keep_last`, and otherwise joins its neighbour, as the second of only two states always does.
     """
 
-    def __init__(self, stencil: Stencil, axis: int) -> None:
+    def __init__(self, stencil: Stencil, axis: int, keep_last: bool) -> None:
         self.classes, self.axis, self.size = stencil.classes, axis, stencil.shape[axis]
         totals: dict[bool, np.ndarray] = defaultdict(lambda: np.zeros(()))
         for offset in stencil.rates:
@@ -31,23 +31,24 @@ class Rule:
         floor = 1e-12 * max(up.max(), down.max(), 1e-200)  # States that do not move split evenly.
         self.up, self.down = np.maximum(up, floor), np.maximum(down, floor)
         self.total = self.up + self.down
+        self.merges_last = self.size == 2 or (self.size % 2 == 0 and not keep_last)
 
     @property
     def coarse_size(self) -> int:
         """The number of coarse states on the axis."""
-        return 1 if self.size == 2 else self.size // 2 + 1
+        return self.size // 2 + (not self.merges_last)
 
     def upward_share(self, grid: Grid) -> np.ndarray:
         """Return the share of each in-between state's mass that is restricted upwards."""
         share = self.classes.sample(self.up, grid) / self.classes.sample(self.total, grid)
-        return np.where(self.coordinates(grid) == self.size - 1, float(self.size > 2), share)
+        return np.where(self.coordinates(grid) == self.size - 1, float(not self.merges_last), share)
 
     def neighbour_weight(self, centres: Grid, side: int) -> np.ndarray:
         """Return the mass prolonged to one `side` of each centre, per unit left on the centre."""
         neighbours = self.beside(centres, side)
         feed = self.classes.sample(self.up if side > 0 else self.down, centres)
         weight = feed / self.classes.sample(self.total, neighbours)
-        if self.size == 2:
+        if self.merges_last:
             return weight
         # An odd last state belongs wholly to a coarse state that stands just past the end.
         return np.where(self.coordinates(neighbours) == self.size - 1, float(side < 0), weight)
