@@ -2,11 +2,13 @@
 
 Numba's parallel loops wait for every thread, which costs a whole time slice when another process
 holds a core. Here the caller works too, and waits only for tasks that a helper has really begun.
+If those waits are long, the cores are overbooked, and it does without a helper for a while.
 """
 
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
@@ -19,9 +21,11 @@ from numba.extending import intrinsic
 
 from ...jit import inline, kernel
 
-# The two counters of a ticket, on separate cache lines.
-_CLAIMED, _FINISHED = 0, 16
+# The counters of a ticket. The two busy ones are on separate cache lines.
+_CLAIMED, _RESTS, _FINISHED = 0, 8, 16
 _SPINS_BEFORE_RESTING, _REST_MICROSECONDS = 200_000, 20
+_REST_SECONDS = 1e-4  # What a rest really takes.
+_STALL_SECONDS, _PAUSE_PER_STALL = 2e-3, 20
 #: Below this many multiplications, waking a helper takes longer than the work.
 WORTH_SHARING = 400_000
 
@@ -86,6 +90,7 @@ def wait(ticket: np.ndarray, count: int) -> None:
     while _read(ticket, _FINISHED) < count:
         spins += 1
         if spins > _SPINS_BEFORE_RESTING:
+            _increment(ticket, _RESTS)
             _rest(_REST_MICROSECONDS)
 
 
@@ -95,6 +100,7 @@ class _Helpers:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[tuple[Callable[..., None], tuple[Any, ...]]] = SimpleQueue()
         self.started = 0
+        self.overbooked_until = 0.0
 
     def send(self, count: int, function: Callable[..., None], args: tuple[Any, ...]) -> None:
         while self.started < count:
@@ -117,10 +123,13 @@ if hasattr(os, "register_at_fork"):
 
 def share(threads: int, function: Callable[..., None], tasks: int, *args: Any) -> None:
     """Run ``function(ticket, tasks, *args)`` on up to `threads` threads until all tasks finish."""
-    ticket = np.zeros(2 * _FINISHED, np.int64)
-    helpers = min(threads, tasks) - 1
-    if helpers > 0:
-        _helpers.send(helpers, function, (ticket, tasks, *args))
+    ticket, began = np.zeros(2 * _FINISHED, np.int64), time.perf_counter()
+    helpers = min(threads - (began < _helpers.overbooked_until), tasks) - 1
+    if helpers <= 0:
+        return function(ticket, tasks, *args)
+    _helpers.send(helpers, function, (ticket, tasks, *args))
     function(ticket, tasks, *args)
-    if helpers > 0:
-        wait(ticket, tasks)
+    wait(ticket, tasks)
+    now, stall = time.perf_counter(), _REST_SECONDS * int(ticket[_RESTS]) / helpers
+    if stall > max(_STALL_SECONDS, 0.3 * (now - began)):
+        _helpers.overbooked_until = now + _PAUSE_PER_STALL * stall
