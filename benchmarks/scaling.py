@@ -64,10 +64,11 @@ def run(settings: Settings) -> Suite:
             for t in horizons
         ],
     )
+    threaded = [side] if settings.quick else [side, 2047]
     counts = sorted({min(2**k, thread_count()) for k in range(thread_count().bit_length() + 1)})
     yield (
         "Scaling with threads",
-        [{"threads": n, **_measured(settings, stiff(side), n)} for n in counts],
+        [{"threads": n, **_measured(settings, stiff(s), n)} for s in threaded for n in counts],
     )
 
 

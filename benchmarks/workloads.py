@@ -54,7 +54,7 @@ def workloads(quick: bool = False) -> dict[str, Workload]:
     """Return the six workloads, or miniatures of them if `quick`."""
     small, medium, large = (4, 5, 5) if quick else (8, 9, 10)
     return {
-        "stiff-65k": Workload(thesis_example(3, small), 10, 100),
+        "stiff-65k": Workload(thesis_example(3, small), 10, 180),
         "stiff-1M": Workload(thesis_example(3, large), 10),
         "long-1M": Workload(thesis_example(3, large), 200),
         "overload-1M": Workload(overloaded(large), 10),

@@ -11,6 +11,7 @@ from test_chains import peak_bytes
 import transient_gpu as tg
 from transient_gpu.linalg import choice
 from transient_gpu.methods import auto
+from transient_gpu.methods.krylov import arnoldi
 
 ROUND_OFF = 2e-13
 PAIR = Network([tg.Queue(5, 1, capacity=20, servers=5), tg.Queue(4, 1, capacity=17, servers=5)])
@@ -171,3 +172,27 @@ def test_large_explicit_chains_by_diagonals_and_by_rows(method, shuffled):
     generator = tg.free_network([network.queues[0] for network in networks]).to_scipy()
     solution = tg.solve(generator[order][:, order], 3, int(order.argmin()), method=method)
     assert holds(solution, truth[order])
+
+
+@pytest.mark.parametrize(
+    ("loads", "time", "sampled"),
+    [((1.02, 1.1), 10, False), ((1.02, 1.1), 10, True), ((1.5, 0.7), 3, True)],
+)
+def test_one_basis_crosses_a_large_drifting_lattice(loads, time, sampled, monkeypatch):
+    """The small matrix is both stiff and far from normal here. The first queue is a chain alone."""
+    if not sampled:
+        monkeypatch.setattr(arnoldi, "WORTH_SAMPLING", np.inf)
+    queues = [tg.Queue(1500 * load, 300, capacity=700, servers=5) for load in loads]
+    solution = tg.solve(tg.overflow_network(queues), time, method="krylov")
+    first = exact(Network(queues[:1]).generator(), time)
+    assert abs(solution.marginal(0) - first).sum() <= solution.error[0] <= 1e-8
+    assert solution.stats.linear_solves <= 50
+
+
+def test_a_sample_that_misses_the_mass_is_given_up(monkeypatch):
+    monkeypatch.setattr(arnoldi, "_WELL_SPREAD", 0)
+    queue = tg.Queue(1500, 300, capacity=700, servers=5)
+    solution = tg.solve(tg.overflow_network([queue, queue]), 0.1, method="krylov")
+    first = exact(Network([queue]).generator(), 0.1)
+    assert abs(solution.marginal(0) - first).sum() <= 1e-8
+    assert solution.stats.linear_solves <= 60

@@ -71,7 +71,8 @@ class Monitor:
         """
         # Sums over a batch are costly, above all across ranks, and matter only near the end.
         far = trusted and not self.tol and self.systems > 1 and self._next_shortfall() > _FAR
-        sums, block = 0 if far else len(self.on_corrections) - 1, self.block
+        alone = trusted and not self.tol and len(correction) == 1
+        sums, block = 0 if far or alone else len(self.on_corrections) - 1, self.block
         weights = self.on_corrections[-1 - sums :]
         self.backend.measure(self.scalars[: 3 * sums + 3], weights, correction)
         if self.tol or (sums and not trusted):
@@ -87,6 +88,8 @@ class Monitor:
             if not trusted:
                 residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)
         size, change = float(corrections[sums, L1]), corrections[:sums, L1].max(initial=0)
+        if alone:  # Each sum is a multiple of the one plane.
+            change = size * abs(self.on_corrections[:-1]).max(initial=0)
         self.change = self.change * size / self.sizes[-1][0] if far else float(change)
         self.sizes.append((size, self.change))
         self.diverged = not (size <= _BLOW_UP * max(self.sizes[0][0], 1 / self.smallest_shift))

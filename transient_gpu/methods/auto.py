@@ -100,7 +100,7 @@ def _krylov_cost(task: Task, region: Region, decades: float, rival: float) -> fl
     if isinstance(chain, KroneckerChain):
         axes = sum(size > 1 for size in chain.shape)
         entries = 1 + chain.nnz / chain.size
-        cycles, setup = (5, 8e7) if axes < 3 else (9, 3e8 * (axes - 2))
+        cycles, setup = (5, 4e7) if axes < 3 else (9, 2e8 * (axes - 2))
         cycle = 12 * _CALL + chain.size * entries * (1.2 if axes < 3 else 2.5)
         return setup + solves * (algebra + cycles * cycle)
     plan = plan_of(chain)

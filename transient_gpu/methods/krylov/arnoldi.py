@@ -10,6 +10,10 @@ from ...linalg.solver import Goal, ShiftedSolver
 from ..base import EPSILON
 from ..marching import Leg
 from .projection import Projection
+from .sketch import WORTH_SAMPLING, Sketch
+
+_WELL_SPREAD = 0.004  # Of the entries, for a vector to be sampled.
+_MISJUDGED = 8  # A sample that misses a sum of squares by this factor ends the sampling.
 
 
 class Arnoldi:
@@ -19,10 +23,12 @@ class Arnoldi:
         self.leg, self.solver, self.capacity = leg, solver, capacity
         self.backend, self.basis = leg.operator.backend, leg.operator.vectors(capacity + 1)
         self.products = self.backend.zeros((capacity + 3,))
+        self.sketch: Sketch | None = None
+        self.may_sample = leg.operator.layout.size > WORTH_SAMPLING
 
     def restart(self, start: Array, shift: float) -> None:
         """Begin a basis at `start`."""
-        self.shift, self.size, self.exhausted = shift, 0, False
+        self.shift, self.size, self.exhausted, self.sketch = shift, 0, False, None
         self.hessenberg = np.zeros((self.capacity + 1, self.capacity))
         self.defects, self.factors, self.squares = np.zeros((3, self.capacity + 1))
         self.backend.copy(self.basis[:1], start)
@@ -35,28 +41,31 @@ class Arnoldi:
         last, new, factor = self.basis[k : k + 1], self.basis[k + 1 : k + 2], self.factors[k]
         if not 0.01 < factor < 100:
             backend.copy(last, last, factor)
-            self.squares[k] *= factor**2
+            self.squares[k] = self._squares(k, self.squares[k] * factor**2)
             self.factors[k] = factor = 1.0
         goal = Goal(np.array([[shift * factor]]), tol)
         outcome = self.solver.solve(new, np.array([shift]), last, goal)
         self.leg.task.tally.solved(1, outcome.iterations)
         if not math.isfinite(outcome.error):
             return False
-        known, span = self.basis[: k + 1], slice(k + 1)
-        keep = shift * factor
+        if not k:
+            self._choose_inner_product()
+        known, span, keep = self.basis[: k + 1], slice(k + 1), shift * factor
         for _ in range(2):
-            backend.dots(self.products[: len(known)], known, new)
-            along = keep * backend.download(self.products[: len(known)]) / self.squares[span]
+            along = keep * self._components(k + 1)
             backend.combine(new, -along[None], known, keep)
             self.hessenberg[span, k] += along / self.factors[span]
             measures, keep, before = self._measure(new), 1.0, along**2 @ self.squares[span]
-            if measures[SQUARES] > 1e-4 * before:
+            self.squares[k + 1] = self._squares(k + 1, measures[SQUARES])
+            if self.squares[k + 1] > 1e-4 * before:
                 break
         self.size, norm = k + 1, float(measures[L1])
         self.hessenberg[k + 1, k] = norm
         self.defects[k] = outcome.error + EPSILON * abs(self.hessenberg[:, k]).sum()
         self.exhausted = norm < 1e-14 or self.size == self.capacity
-        self.factors[k + 1], self.squares[k + 1] = 1 / max(norm, 1e-100), measures[SQUARES]
+        self.factors[k + 1] = 1 / max(norm, 1e-100)
+        if _MISJUDGED * self.squares[k + 1] < measures[SQUARES]:
+            self.exhausted, self.may_sample = True, False
         return True
 
     def projection(self) -> Projection:
@@ -70,6 +79,30 @@ class Arnoldi:
     def weights(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the weights on the stored vectors that `coefficients` stand for."""
         return coefficients * self.factors[: self.size]
+
+    def _choose_inner_product(self) -> None:
+        """Sample if the first solution is spread out. A basis must keep to one inner product."""
+        length = self.basis.shape[1]
+        if self.may_sample:
+            measures = self._measure(self.basis[1:2])
+            if measures[L1] ** 2 > _WELL_SPREAD * length * measures[SQUARES]:
+                self.sketch = Sketch(self.backend, length, self.capacity + 1)
+                self.squares[0] = self._squares(0, self.squares[0])
+
+    def _components(self, number: int) -> np.ndarray:
+        """Return the component of one stored vector along each of those before it."""
+        vectors, vector = self.basis, self.basis[number : number + 1]
+        if self.sketch:
+            vectors, vector = self.sketch.samples, self.sketch.take(number, vector)
+        self.backend.dots(self.products[:number], vectors[:number], vector)
+        products = self.backend.download(self.products[:number])
+        return products / np.maximum(self.squares[:number], 1e-300)
+
+    def _squares(self, number: int, exact: float) -> float:
+        """Return a stored vector's inner product with itself, given its `exact` sum of squares."""
+        if not self.sketch:
+            return exact
+        return self._measure(self.sketch.take(number, self.basis[number : number + 1]))[SQUARES]
 
     def _measure(self, vector: Array) -> np.ndarray:
         self.backend.measure(self.products[:3], np.ones((1, 1)), vector)

@@ -21,6 +21,8 @@ _SHIFT = 10  # Times the span. From half to twice this, the work changes little.
 # A chain that may ring must be followed from its first jumps, in spans that grow by this factor.
 _FIRST_JUMPS, _GROWTH = 30, 8
 _SOLVES_IN_BUDGET, _STRICTER = 70, 30
+_STEPS_PER_SKIP = 16
+_STEEP = 8  # Such a front piles the mass up against a wall, where a sample would miss it.
 _MOST_FAILURES = 12
 _MOST_RESTARTS = 20_000
 
@@ -38,7 +40,7 @@ class Krylov(Marcher):
     """
 
     solver: LinearSolver | None = None
-    max_vectors: int = 70
+    max_vectors: int = 120
 
     name = "krylov"
 
@@ -68,8 +70,9 @@ class _Run:
         front = leg.task.front
         if front is None:
             front = survey(leg.task, leg.times[-1] / leg.operator.scale, leg.tol).front
+        arnoldi.may_sample &= front < _STEEP
         self.range = _WIDEST_RANGE if front < 3 else 3
-        self.strictness, self.retried, self.failures = min(1 + front**2 / 3, _STRICTER), False, 0
+        self.strictness, self.retried, self.failures = min(1 + front**2, 10 * _STRICTER), False, 0
 
     def states(self) -> Iterator[State]:
         leg = self.leg
@@ -103,19 +106,24 @@ class _Run:
         nearest = max(spans[0], last / _WIDEST_RANGE) if self.regular else last / _GROWTH
         arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * last))
         probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
-        sensitivity, truncation, inexact, projection = 1.0, 1.0, 0.0, None
+        sensitivity, truncation, inexact, next_look, projection = 1.0, 1.0, 0.0, 0.0, None
         while not arnoldi.exhausted:
             # Each vector counts for less than the one before, so its solve may be looser.
             allowance = max(budget - 2 * inexact, 0.05 * budget)
             tol = min(allowance / (_SOLVES_IN_BUDGET * self.strictness * sensitivity), 0.03)
             if not arnoldi.extend(tol):
-                break
+                return arnoldi.projection() if arnoldi.size else None, truncation < inexact
+            if arnoldi.size < next_look and not arnoldi.exhausted:
+                continue
             projection = arnoldi.projection()
             truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
             sensitivity = min(sensitivity, max(truncation, 1e-300))
             self.leg.reached(now + last * min(math.log(sensitivity) / math.log(budget), 1))
-            if truncation + inexact <= budget or (truncation < inexact / 10 and inexact < 1e-3):
+            if truncation + inexact <= budget or max(truncation, budget) < inexact < 1e-3:
                 break
+            # Judging a long basis costs as much as a solve, and no step gains more than a digit.
+            digits = math.log10(min(truncation, 1e10) / budget + 1)
+            next_look = arnoldi.size + min(digits, arnoldi.size / _STEPS_PER_SKIP)
         return projection, truncation < inexact
 
     def _cross(self, times: np.ndarray) -> Iterator[State]:
@@ -123,6 +131,8 @@ class _Run:
         arnoldi, spans = self.arnoldi, times - self.state.time
         budget = self._budget(spans[-1])
         projection, solves_at_fault = self._build(spans, budget)
+        if arnoldi.sketch and not arnoldi.may_sample:
+            projection, solves_at_fault = self._build(spans, budget)
         errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
         served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))
         if served < len(times) and solves_at_fault and not self.retried:

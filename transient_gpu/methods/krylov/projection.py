@@ -7,14 +7,19 @@ the Ritz values. The estimate takes each g_j at its largest wherever G may have 
 does not compare iterates, so stagnation cannot fool it.
 """
 
+import math
+
 import numpy as np
 import scipy
+
+from .pade import exponential
 
 _EPSILON = float(np.finfo(float).eps)
 _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
 _RAYS = np.outer(np.geomspace(0.1, 3e3, 16), np.exp(1j * np.radians([180, 150, 125]))).ravel()
 _SAFETY = 3.0
 _WELL_CONDITIONED = 1e5
+_DIED_OUT = 40  # Times the time, the rate of decay beyond which a mode need not be resolved.
 
 
 class Projection:
@@ -39,18 +44,14 @@ class Projection:
         self.rates, self.pulls = shift * (1 - 1 / values), self.modes / values
         self.miss = abs(self.modes.sum(axis=1) - self.first).sum()
         self.flaws = abs(hessenberg @ self.pulls - self.modes).sum(axis=0)
-        # Drift makes the eigenvectors dependent, and stiffness spoils the exponential instead.
-        condition = abs(self.modes).sum() + self.miss / _EPSILON
-        self.by_modes = condition < max(_WELL_CONDITIONED, 10 / abs(values).min())
+        # Drift makes the eigenvectors dependent.
+        self.by_modes = abs(self.modes).sum() + self.miss / _EPSILON < _WELL_CONDITIONED
 
     def coefficients(self, time: float, mean: bool = False) -> np.ndarray:
         """Return the solution at `time` in the basis, or its `mean` up to then."""
         if self.by_modes:
             return (self.modes @ _function(self.rates * time, mean)).real
-        bordered = np.zeros((len(self.first) + 1,) * 2)
-        bordered[:-1, :-1], bordered[0, -1] = self._generator(time), mean
-        with np.errstate(all="ignore"):
-            return scipy.linalg.expm(bordered)[:-1, -1 if mean else 0]
+        return self._stepped(time, mean, 2)
 
     def errors(self, time: float, mean: bool = False) -> tuple[float, float]:
         """Return the error due to the basis's end, and that due to inexact solves and rounding."""
@@ -72,12 +73,21 @@ class Projection:
             # Round-off inflates either way to the gains, so the smaller is the better.
             same = self.miss < 1e-6 and ritz.real.max() <= _GROWING
             gains = np.minimum(gains, solved) if same else solved
-            rounding = _EPSILON * (4 + np.linalg.norm(self._generator(time), 1)) * abs(found).sum()
+            rounding = _SAFETY * abs(found - self._stepped(time, mean, 1)).sum()
+            rounding += 8 * _EPSILON * abs(found).sum()
         parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
         return float(parts[-1]), float(parts[:-1].sum() + rounding)
 
-    def _generator(self, time: float) -> np.ndarray:
-        return self.shift * time * (np.eye(len(self.first)) - np.linalg.inv(self.hessenberg))
+    def _stepped(self, time: float, mean: bool, fineness: int) -> np.ndarray:
+        """Do as `coefficients` does, by steps. The mean is that of a constant source."""
+        size, ritz = len(self.first), self.rates * time
+        mass, flow = np.eye(size + 1), np.zeros((size + 1, size + 1))
+        mass[:-1, :-1], flow[:-1, -1] = self.hessenberg, mean * self.hessenberg[:, 0]
+        flow[:-1, :-1] = self.shift * time * (self.hessenberg - np.eye(size))
+        steps = abs(ritz[abs(ritz.real) < _DIED_OUT]).max(initial=_DIED_OUT / 2)
+        with np.errstate(all="ignore"):
+            whole = exponential(mass, flow, fineness * math.ceil(min(steps, 1e9)))
+        return whole[:-1, -1 if mean else 0]
 
     def _spectrum(self, time: float) -> np.ndarray:
         """Return points, times `time`, around the region where the eigenvalues of G may be."""

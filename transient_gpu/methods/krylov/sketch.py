@@ -1,0 +1,34 @@
+"""Inner products of long vectors, from a random sample of their entries.
+
+Arnoldi's relation and its error estimate hold under any inner product. A poor one only slows
+convergence, so a sample will do, and it spares half of the passes over the basis.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...backends import Array, Backend
+from ...backends.program import GRANULE
+
+_GRANULES = 4096
+#: The shortest vectors that are worth sampling.
+WORTH_SAMPLING = 12 * GRANULE * _GRANULES
+_NO_SHIFT = np.zeros(1)
+
+
+class Sketch:
+    """The `samples` of up to `count` vectors of a given `length`, scaled to keep their norms."""
+
+    def __init__(self, backend: Backend, length: int, count: int) -> None:
+        stride, size = length / GRANULE / _GRANULES, GRANULE * _GRANULES
+        granules = stride * (np.arange(_GRANULES) + np.random.default_rng(0).random(_GRANULES))
+        columns = np.add.outer(GRANULE * granules.astype(int), np.arange(GRANULE)).ravel()
+        entries = np.full(size, np.sqrt(stride)), columns, np.arange(size + 1)
+        self._select = backend.sparse(sp.csr_array(entries, shape=(size, length)))
+        self.samples = backend.zeros((count, size))
+
+    def take(self, number: int, vector: Array) -> Array:
+        """Store and return the sample of `vector`."""
+        sample = self.samples[number : number + 1]
+        self._select(sample, vector, _NO_SHIFT)
+        return sample
