@@ -64,6 +64,7 @@ def as_in_the_thesis(
 
 def run(settings: Settings) -> Suite:
     """Yield a table for each example, and Table 5.4."""
+    _row(settings, 1, 1, LEVELS[0])  # This compiles the kernels.
     for number, servers in PRINTED:
         title = f"Example {number}" + (f", {servers} server(s)" if number > 3 else "")
         levels = range(3, 5 if settings.quick else 11)

@@ -38,7 +38,7 @@ def run(settings: Settings) -> Suite:
         for name, text in _files(size):
             (path := Path(folder, name)).write_text(text)
             options = {"orientation": "rows"} if path.suffix == ".mtx" else {}
-            seconds, chain = fastest(partial(tg.load, path, **options), most=1)
+            seconds, chain = fastest(partial(tg.load, path, **options), 30, 2)  # One may compile.
             settings.expect(chain.nnz == size * _PER_STATE, f"{name} is misread")
             rows.append(
                 {
