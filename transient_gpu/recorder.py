@@ -46,11 +46,11 @@ class Recorder:
         self.marginals: dict[int, list[Marginal]] = {}
         self.proven = True
 
-    def record(self, point: Point) -> bool:
-        """Take in `point`, and return whether its time was asked for."""
+    def record(self, point: Point) -> None:
+        """Take in `point`, if its time was asked for."""
         rows = self.rows.get(point.time)
         if rows is None:
-            return False
+            return
         distribution, box = point.distribution, point.distribution.box
         if self.probabilities is not None:
             values = self.probabilities[rows[0]][slices(box)]
@@ -70,7 +70,6 @@ class Recorder:
             self.accumulated[:, rows] = point.integrals[:, None]
         self.error[rows] = point.error
         self.proven &= point.proven
-        return True
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all that has been recorded, for `restore`."""

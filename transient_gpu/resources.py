@@ -74,6 +74,8 @@ class _SerialBlas:
     """A context in which BLAS has one thread. It may be entered by several threads at once."""
 
     def __init__(self) -> None:
+        import scipy.linalg  # noqa: F401  Its own BLAS must be loaded to be found.
+
         self.pools, self.lock, self.users = ThreadpoolController(), threading.Lock(), 0
 
     def __enter__(self) -> None:

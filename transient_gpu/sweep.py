@@ -71,12 +71,10 @@ class Sweep:
         self, ranks: Ranks, jobs: int, folder: Path | None, done: Callable[[float], None]
     ) -> list[Outcome]:
         """Return each point's outcome. Those that succeed are kept in `folder`, if given."""
-        found = ranks.gather("resume", self._resumed(folder) if folder and not ranks.rank else {})[
-            0
-        ]
-        mine = [number for number in range(self.size) if number not in found][
-            ranks.rank :: ranks.size
-        ]
+        saved = self._resumed(folder) if folder and not ranks.rank else {}
+        found = ranks.gather("resume", saved)[0]
+        left = [number for number in range(self.size) if number not in found]
+        mine = left[ranks.rank :: ranks.size]
         threads, local_rank = ranks.share_of_node()
         if threads:
             share_node(threads, local_rank)

@@ -16,6 +16,10 @@ from .program import Program
 #: An array in the back end's memory. Algorithms only reshape it and slice its first axis.
 Array = Any
 
+EPSILON = float(np.finfo(float).eps)
+#: The shifts of a plain product with one real vector.
+NO_SHIFT = np.zeros(1)
+
 # The columns that `Backend.measure` writes.
 SUM, L1, SQUARES = range(3)
 

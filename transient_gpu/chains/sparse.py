@@ -13,7 +13,7 @@ from .base import Chain
 from .factors import Jumps
 
 # How far a row's sum may miss zero, beside its rates. Files often hold only 6 or 7 digits.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 
 
 class SparseChain(Chain):
@@ -134,12 +134,12 @@ def _checked_jumps(matrix: Any) -> sp.csr_array:
     misses = abs(sums) / np.where(sizes, sizes, 1)
     if misses.max() > 1e-13:
         across, heights = (np.bincount(columns, values, size) for values in (rates, abs(rates)))
-        if (abs(across) <= min(_ROUNDING, 1e-3 * misses.max()) * heights).all():
+        if (abs(across) <= min(ROUNDING, 1e-3 * misses.max()) * heights).all():
             raise ModelError(
                 f"the columns of Q sum to zero, but row {misses.argmax()} sums to "
                 f"{sums[misses.argmax()]:g}; transpose it, so that Q[i, j] is the rate from i to j"
             )
-    for row in np.flatnonzero(2 * misses > _ROUNDING)[:1]:
+    for row in np.flatnonzero(2 * misses > ROUNDING)[:1]:
         remedy = "set its diagonal to minus the sum of its rates"
         if np.allclose(sums, 1):
             remedy = "this looks like the transition matrix of a discrete chain, so give rates"

@@ -114,10 +114,6 @@ def _rewards(
 
 def _labels(draft: Draft, states: Table, words: np.ndarray) -> None:
     rows = np.flatnonzero(words < states.first + states.count)
-    starts, ends = states.start[words[rows]], states.end[rows]
-    originals = states.originals(starts, ends)
-    order = np.argsort(originals, kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(originals[order], prepend=-1)))[1:]:
-        listing = states.text[starts[group[0]] : ends[group[0]]].decode()
+    for listing, group in states.groups(states.start[words[rows]], states.end[rows]):
         for quoted, bare in _LABEL.findall(listing):
             draft.label(quoted or bare, rows[group])

@@ -26,9 +26,8 @@ def read_tra(source: Source, ctmc: bool = False) -> SparseChain:
         side = replace(source, path=path)
         table = Table(side, side.text(), b":")
         if ending == ".lab":
-            (storm.labels if table.words(0)[0].upper() == "#DECLARATION" else prism.labels)(
-                table, draft
-            )
+            dialect = storm if table.words(0)[0].upper() == "#DECLARATION" else prism
+            dialect.labels(table, draft)
         elif ending.endswith(".rew"):
             storm.rewards(table, draft, by_jumps=ending == ".trans.rew")
         else:

@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from .. import checks
 from ..chains import SparseChain
 from ..chains.base import UnknownStart
+from ..chains.sparse import ROUNDING
 from ..errors import ModelError
 from .draft import Draft
 from .source import Source, plain_name
 from .table import Table
 
-_ROUNDING = 1e-5
 _ASK = (
     'pass orientation="rows" (--orientation) if entry [i, j] is the rate from i to j, or "columns"'
 )
@@ -140,9 +140,9 @@ def _inferred(source: Source, matrix: sp.csr_array, bare: bool) -> str:
         return "rows"
     if bare:
         raise ModelError(f"it has no diagonal to tell its orientation by; {_ASK}")
-    if max(rows, columns) < _ROUNDING and max(rows, columns) < 1e3 * max(min(rows, columns), 1e-16):
+    if max(rows, columns) < ROUNDING and max(rows, columns) < 1e3 * max(min(rows, columns), 1e-16):
         raise ModelError(f"both its rows and its columns sum to zero, which is ambiguous; {_ASK}")
-    if columns < min(rows, _ROUNDING):
+    if columns < min(rows, ROUNDING):
         message = (
             f"{source.path}: only its columns sum to zero, so it is read as the transpose of Q"
         )

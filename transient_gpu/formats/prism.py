@@ -164,9 +164,8 @@ def _triples(
         body = body[body.count > 1]  # The form by rows lists even the states that have no entry.
     body.require((body.count == 3) | (body.count == 4), f"two states and {what}")
     _check_count(whole, len(body), count)
-    for bad in (named := body.first[body.count == 4] + 3)[body.bytes[body.start[named]] < ord("A")][
-        :1
-    ]:
+    named = body.first[body.count == 4] + 3
+    for bad in named[body.bytes[body.start[named]] < ord("A")][:1]:
         raise body.error(bad, "the name of an action, or nothing")
     return plain_triples(body, size, what, least)
 

@@ -1,7 +1,6 @@
 """The parts of Storm's explicit files."""
 
 import math
-from collections import defaultdict
 
 import numpy as np
 
@@ -35,11 +34,7 @@ def labels(table: Table, draft: Draft) -> None:
         draft.label(name, np.zeros(0, int))
     body = table[ends[0] + 1 :]
     states, (words, rows) = body.integers(body.first, draft.size), body.rest(1)
-    places = defaultdict(list)
-    spans = zip(body.start[words].tolist(), body.stop[words].tolist(), strict=True)
-    for place, (start, stop) in enumerate(spans):
-        places[body.text[start:stop].decode()].append(place)
-    for name, found in places.items():
+    for name, found in body.groups(body.start[words], body.stop[words]):
         if name not in draft.labels:
             raise body.error(words[found[0]], "a declared label")
         draft.label(name, states[rows[found]])

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from fractions import Fraction
 
@@ -105,13 +106,16 @@ class Table:
         after = self.stop[np.minimum(words, self.first + self.count) - 1]
         return _bracketed(self.bytes, self._in_word, after, self.end)
 
-    def originals(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-        """Point each span of the text at an equal earlier one, if one is remembered."""
-        return _originals(self.bytes, starts, stops)
+    def groups(self, starts: np.ndarray, stops: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each text among the given spans with the spans that hold it, at times in parts."""
+        originals = _originals(self.bytes, starts, stops)
+        order = np.argsort(originals, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(originals[order], prepend=-1)))[1:]:
+            yield self.text[starts[group[0]] : stops[group[0]]].decode(), group
 
     def _converted(self, words: np.ndarray) -> np.ndarray:
         # Most files repeat a few rates, and converting is the slow part.
-        originals = self.originals(self.start[words], self.stop[words])
+        originals = _originals(self.bytes, self.start[words], self.stop[words])
         distinct, values = np.flatnonzero(originals == np.arange(len(words))), np.empty(len(words))
         values[distinct] = self._parsed(words[distinct])
         return values[originals]
@@ -181,6 +185,7 @@ def _whole_numbers(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> n
 
 @jit
 def _originals(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Point each span at an equal earlier one that a small cache remembers, or else at itself."""
     originals, cache = np.empty(len(starts), np.int64), np.zeros(1 << 14, np.int64)
     for k in range(len(starts)):
         span, slot = text[starts[k] : stops[k]], 0

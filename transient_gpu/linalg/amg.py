@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import checks
+from ..backends.base import NO_SHIFT
 from .factorised import with_short_indices
 from .gmres import under_gmres
 from .operator import Operator
@@ -21,7 +22,6 @@ from .solver import Corrector, LinearSolver, Maker, planes_of
 _RESTART = 40
 _COARSEST = 200
 _SIMILAR_SHIFTS = 8  # One hierarchy serves shifts whose sizes are within this factor of its own.
-_NO_SHIFT = np.zeros(1)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class _Cycle(Corrector):
         for plane in range(self.planes):
             self.backend.copy(self.arena[:length], self.residual[plane])
             for product, out in self.steps:
-                product(out, whole, _NO_SHIFT)
+                product(out, whole, NO_SHIFT)
             self.backend.copy(self.correction[plane], self.arena[length : 2 * length])
         return 1
 

@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..resources import available_memory
 from .amg import PyAMG
 from .direct import Direct
-from .elimination import plan_of
+from .elimination import AFFORDABLE, plan_of
 from .gmres import under_gmres
 from .iteration import Refinement
 from .lattice import LatticeOperator
@@ -22,7 +22,6 @@ from .stationary import Multigrid
 
 # Factorising is the first choice up to this many multiplications, and more for each transition.
 _CHEAP_FACTORS, _PER_TRANSITION = 3e9, 10_000
-_AFFORDABLE_FACTORS = 3e11  # Multiplications: a few minutes.
 _RESTART = 60
 _TINY = 5000  # States.
 
@@ -67,7 +66,7 @@ class _Ladder:
             return
         for coarsening in ("classical", "air"):
             yield PyAMG(coarsening, max_iterations=400).prepare(operator)
-        if plan_of(operator.chain).operations < _AFFORDABLE_FACTORS:
+        if plan_of(operator.chain).operations < AFFORDABLE:
             yield Direct().prepare(operator)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..backends import Array
-from ..backends.base import L1
+from ..backends.base import EPSILON, L1
 from ..resources import require_memory
 from .elimination import plan_of
 from .factorised import HostCorrector, Inverse, superlu
@@ -14,7 +14,6 @@ from .iteration import Recipe, Refinement
 from .operator import Operator
 from .solver import Goal, LinearSolver, Maker, Outcome
 
-_EPSILON = float(np.finfo(float).eps)
 _BYTES_PER_ENTRY = 20
 # Below this shift SuperLU's diagonal has lost too much for refinement to win back quickly.
 _SMALLEST_SUBTRACTED = 1e-11
@@ -74,7 +73,7 @@ class _DirectSolver(Refinement):
         goal = goal.alone()
         smallest, gain = abs(shifts).min(), abs(goal.weights).sum(axis=1).max()
         exact = abs(shifts).max() < _SMALLEST_SUBTRACTED
-        rounding = _EPSILON * (8 if exact else 8 + 2 / smallest) * gain
+        rounding = EPSILON * (8 if exact else 8 + 2 / smallest) * gain
         if not exact and rounding / smallest > goal.tol:
             return super().solve(x, shifts, rhs, goal)
         self.prepare(shifts, np.float64)

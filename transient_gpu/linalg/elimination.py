@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from ..chains import Chain
 from ..jit import jit
 
+#: The most multiplications that a factorisation may take: a few minutes.
+AFFORDABLE = 3e11
 _MOST_FILL = 1 << 31
 
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends import Array
+from ..backends.base import EPSILON
 from .anderson import DEPTH, Anderson
 from .monitor import Monitor
 from .operator import Operator
 from .solver import Corrector, Goal, Outcome, ShiftedSolver
 
-_EPSILON = float(np.finfo(float).eps)
 # A cycle in single precision misjudges the slowest modes by up to 1e-7 / |shift|.
 _SINGLE_PRECISION_SHIFTS = (3e-7, 1e6)
 _SLOW = 0.3  # Acceleration adds half to an iteration's cost, and pays from about this factor.
@@ -112,7 +112,7 @@ class Refinement(ShiftedSolver):
         correction = self.corrector.correction[: len(x)]
         monitor.start(shifts, rhs, goal, recipe.tol)
         # A plainly rounded diagonal leaks probability. Only the last corrections need avoid that.
-        leak = 4 * _EPSILON / monitor.smallest_shift
+        leak = 4 * EPSILON / monitor.smallest_shift
         leak *= min(monitor.gain, 5) if goal else 1
         leaks = leak > (0.1 * goal.tol if goal else 0.01 * (recipe.tol or 0))
         if anderson:

@@ -77,7 +77,7 @@ class LineMatrix(NamedTuple):
 
     def tidied(self) -> "LineMatrix":
         """Drop the tables that are unused, zero or repeated."""
-        useful = self.tables.any(axis=1)[self.table] & (self.weight != 0)
+        useful = np.asarray(self.tables.any(axis=1))[self.table] & (self.weight != 0)
         kept = self if useful.all() else self.where(useful)
         first, table = distinct(distinct_rows(self.tables)[1][kept.table])
         return kept._replace(table=table, tables=self.tables[kept.table[first]])

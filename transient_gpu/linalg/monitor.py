@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.base import L1, SQUARES
+from ..backends.base import EPSILON, L1, SQUARES
 from .solver import Goal, planes_of
 
-_EPSILON = float(np.finfo(float).eps)
 _MOST_SUMS = 8
 _PATIENCE = 10  # Steps without halving the best error before giving up.
 _BLOW_UP = 1e8
@@ -52,7 +51,7 @@ class Monitor:
             self.smallest_shift, self.systems, gain = shifts.min(), int(counts.sum()), gains.sum()
         #: By how much the goal's sums magnify a relative error in the solutions.
         self.gain = float(gain)
-        self.residual_floor = 4 * _EPSILON * gain / self.smallest_shift
+        self.residual_floor = 4 * EPSILON * gain / self.smallest_shift
         if tol:
             self.on_residuals = np.vstack([self.on_residuals, np.eye(planes)])
             squares = self.backend.measured(rhs)[:, SQUARES]

@@ -61,7 +61,7 @@ class Multigrid(LinearSolver):
         # Further sweeps find their lines in cache, and save more cycles than they cost.
         sweeps = 2 if sum(size > 1 for size in operator.shape) < 3 else 3
         cycle = partial(LatticeCycle, operator, hierarchy, sweeps, True)
-        trusted = not hierarchy.levels or (operator.regular and bool(hierarchy.coarsest))
+        trusted = not hierarchy.levels or (operator.regular and hierarchy.coarsest is not None)
         return Recipe(
             cycle,
             self.tol,

@@ -12,8 +12,6 @@ from ..distributions import Box, Distribution
 from ..errors import ConvergenceError
 from ..ranks import Ranks
 
-EPSILON = float(np.finfo(float).eps)
-
 
 class Point(NamedTuple):
     """The distribution at one time, its L1 error, and each reward's integral up to that time.

@@ -9,16 +9,14 @@ import numpy as np
 
 from .. import checks
 from ..backends import Array
-from ..backends.base import L1
+from ..backends.base import EPSILON, L1, NO_SHIFT
 from ..backends.cpu import CpuBackend
 from ..chains.conversion import as_chain
 from ..errors import ConvergenceError, ModelError
 from ..linalg.loading import load_operator
 from ..linalg.operator import Operator
-from .base import EPSILON
 from .marching import Leg, Marcher, State, budget_share
 
-_NO_SHIFT = np.zeros(1)
 _DENSE_SPECTRUM = 600  # States.
 _POWER_STEPS = 1000
 _LONGEST_BLOCK = 128  # Steps between looks at the error.
@@ -159,7 +157,7 @@ class _Stepper:
             for k in range(self.order, 0, -1):
                 if k == 1 and accumulate:
                     self.backend.copy(self.integral, stage, step, keep=1)
-                product(spare[k % 2], stage, _NO_SHIFT, step / k, self.vector)
+                product(spare[k % 2], stage, NO_SHIFT, step / k, self.vector)
                 stage = spare[k % 2]
             self.vector, spare[1] = stage, self.vector
 
@@ -167,7 +165,7 @@ class _Stepper:
         """Return the norm of the first Taylor term that a step of length 1 leaves out."""
         term = self.vector
         for k in range(1, self.order + 2):
-            self.leg.operator.product(self.spare[k % 2], term, _NO_SHIFT, 1 / k)
+            self.leg.operator.product(self.spare[k % 2], term, NO_SHIFT, 1 / k)
             term = self.spare[k % 2]
         return max(self.norm(term), 1e-300)
 
@@ -187,7 +185,7 @@ def _outer_eigenvalues(operator: Operator) -> np.ndarray:
     )
     gain = 1.0
     for _ in range(_POWER_STEPS):
-        operator.product(new, old, _NO_SHIFT, gain)
+        operator.product(new, old, NO_SHIFT, gain)
         gain = 1 / max(backend.measured(new)[0, L1], 1e-300)
         old, new = new, old
     return np.array([-1.001 / gain])  # The power method approaches it from below.

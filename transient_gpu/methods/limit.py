@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.base import L1, SUM
+from ..backends.base import EPSILON, L1, SUM
 from ..chains import KroneckerChain
 from ..distributions import Patch
 from ..errors import ConvergenceError
 from ..linalg.choice import BestEffort
-from ..linalg.elimination import Elimination, plan_of
+from ..linalg.elimination import AFFORDABLE, Elimination, plan_of
 from ..linalg.solver import Goal
 from ..resources import require_memory
-from .base import EPSILON, Method, Point, Task
+from .base import Method, Point, Task
 from .marching import Leg, Marcher, State
 
 # Beside the fastest rate. Elimination that never subtracts is accurate for any shift.
 _VANISHING = 1e-200
 _ITERATIVE_SHIFTS = (1e-9, 1e-12)
 _SMALL_LATTICE = 5000
-_QUICK, _AFFORDABLE = 3e9, 3e11  # Multiplications.
+_QUICK = 3e9  # Multiplications.
 _MOST_ROUNDS = 12
 
 
@@ -48,7 +48,7 @@ class Limit(Method):
 
 def _eliminated(task: Task, plan: Elimination) -> Point:
     start, shape = task.start, task.chain.shape
-    if plan.operations > _AFFORDABLE:
+    if plan.operations > AFFORDABLE:
         raise ConvergenceError(
             f"the limit of these {task.chain.size:,} states needs an elimination of about "
             f"{plan.operations:.0e} operations; ask for a long finite time instead"

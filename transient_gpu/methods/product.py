@@ -6,9 +6,10 @@ from functools import reduce
 
 import numpy as np
 
+from ..backends.base import EPSILON
 from ..chains import Event, KroneckerChain
 from ..distributions import Distribution, Independent, Patch
-from .base import EPSILON, Method, Point, Task
+from .base import Method, Point, Task
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.base import EPSILON
 from ..distributions import Patch
 from ..errors import ConvergenceError, ModelError
 from ..resources import require_memory
-from .base import EPSILON, Method, Point, Task
+from .base import Method, Point, Task
 from .product import ProductForm
 
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backends.base import EPSILON
 from ..chains import Chain
 from ..distributions import Box, Patch, slices
 from ..errors import ConvergenceError, ModelError
 from ..resources import require_memory
-from .base import EPSILON, Method, Point, Task
+from .base import Method, Point, Task
 
 _JUMPS_PER_STEP = 1 / 2
 _TERMS = 16  # The next is below 1e-18.
@@ -36,8 +37,8 @@ class Squaring(Method):
         needed = 8 * size * (8 * size + 4 * len(task.times))
         require_memory(needed, f"squaring {size:,} states", "use another method")
         origins, destinations, rates = chain.transitions()
-        walk = np.bincount(origins * size + destinations, rates, size**2)
-        walk = walk.astype(float, copy=False).reshape(size, size)
+        walk = np.zeros((size, size))
+        np.add.at(walk.reshape(-1), origins * size + destinations, rates)
         exits = walk.sum(axis=1)
         rate = float(exits.max()) or 1.0
         walk.flat[:: size + 1] = rate - exits
@@ -80,7 +81,7 @@ def _take_steps(rows: np.ndarray, earned: np.ndarray, steps: np.ndarray, leaps: 
     for matrix, gains in leaps:
         if _has_mixed(matrix):
             # The first further leap ends in the limit, and each one after it earns the same.
-            chosen = steps > 0
+            chosen = np.flatnonzero(steps)
             earned[chosen] += rows[chosen] @ gains + np.outer(steps[chosen] - 1, matrix[0] @ gains)
             rows[chosen] = matrix[0]
             return

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.base import SUM
+from ..backends.base import EPSILON, SUM
 from ..errors import ConvergenceError
-from .base import EPSILON, Point, Task
+from .base import Point, Task
 from .marching import Leg, Marcher, State
 from .poisson import Poisson, poisson
 from .stretches import Plan, by_stretches

@@ -27,7 +27,7 @@ class LatticeCycle(Corrector):
         arena = operator.backend.zeros(built.arena_shape, dtype)
         self.residual, self.correction = arena[RHS], arena[RESULT]
         self.cycle = operator.backend.cycle(built.program, arena)
-        rates = hierarchy.coarsest[1] if hierarchy.coarsest else np.zeros((0, 0))
+        rates = np.zeros((0, 0)) if hierarchy.coarsest is None else hierarchy.coarsest
         self.inverse = lru_cache(16, typed=True)(partial(shifted_inverse, rates))
 
     def tune(self, shifts: np.ndarray) -> None:

@@ -84,12 +84,7 @@ class CycleBuilder:
         self, depth: int, level: Level, link: Link, stale: LineMatrix, x: Buffer
     ) -> tuple[list[Stage], list[list[Stage]], list[Stage]]:
         """Return the stages that restrict, the passes below, and the stages that prolong."""
-        assembler, levels, coarsest = (
-            self._assembler,
-            self._hierarchy.levels,
-            self._hierarchy.coarsest,
-        )
-        coarse = levels[depth + 1].layout if depth + 1 < len(levels) else coarsest[0]  # type: ignore[index]
+        assembler, coarse = self._assembler, link.coarse
         coarse_rhs, coarse_x = self._allocate(coarse), self._allocate(coarse)
         target, source = (replace(buffer, place=link.place) for buffer in (coarse_rhs, coarse_x))
         residual = [((link.restriction @ stale).merged(), x)]

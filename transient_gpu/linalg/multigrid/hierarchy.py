@@ -22,7 +22,7 @@ _THIN = 0.6
 
 @dataclass(frozen=True)
 class Link:
-    """The transfers from a level to the next.
+    """The transfers from a level to the `coarse` one.
 
     They go through a `staging` vector that has the coarse rows but still the fine columns, so
     that they too run at unit stride. Coarse column c is at ``slots[c]`` of a staging row, and
@@ -31,6 +31,7 @@ class Link:
 
     restriction: LineMatrix
     prolongation: LineMatrix
+    coarse: Layout
     staging: Layout
     slots: np.ndarray
     place: np.ndarray
@@ -48,10 +49,10 @@ class Level:
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """The smoothed `levels`, and the layout and dense rates of the `coarsest`, if it is reached."""
+    """The smoothed `levels`, and the dense rates of the `coarsest`, if it is reached."""
 
     levels: list[Level]
-    coarsest: tuple[Layout, np.ndarray] | None
+    coarsest: np.ndarray | None
 
 
 def single_level(operator: LatticeOperator) -> Hierarchy:
@@ -86,7 +87,7 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
         coarse = Layout(stencil.shape, layout.column_axes)
         levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse)))
         layout = coarse
-    return Hierarchy(levels, (layout, stencil.dense()))
+    return Hierarchy(levels, stencil.dense())
 
 
 class _Ends:
@@ -158,6 +159,7 @@ def _link(transfers: list[Transfer], fine: Layout, coarse: Layout) -> Link:
     return Link(
         restriction,
         prolongation,
+        coarse,
         Layout(staged, fine.column_axes),
         fine.slots[columns.reshape(grid_shape).transpose(order).ravel()],
         flat_index(fine.row_axes, anchors, shape),

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backends import Array
-from ...backends.base import L1, SUM
+from ...backends.base import EPSILON, L1, SUM
 from ...linalg.solver import Goal, Solvers
-from ..base import EPSILON
 from ..marching import Leg
 from .scheme import Scheme
 

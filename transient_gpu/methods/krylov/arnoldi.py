@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ...backends import Array
-from ...backends.base import L1, SQUARES, SUM
+from ...backends.base import EPSILON, L1, SQUARES, SUM
 from ...linalg.solver import Goal, ShiftedSolver
-from ..base import EPSILON
 from ..marching import Leg
 from .projection import Projection
 from .sketch import WORTH_SAMPLING, Sketch

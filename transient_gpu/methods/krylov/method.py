@@ -131,7 +131,7 @@ class _Run:
         arnoldi, spans = self.arnoldi, times - self.state.time
         budget = self._budget(spans[-1])
         projection, solves_at_fault = self._build(spans, budget)
-        if arnoldi.sketch and not arnoldi.may_sample:
+        if arnoldi.sketch and not arnoldi.may_sample:  # The sample proved misleading.
             projection, solves_at_fault = self._build(spans, budget)
         errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
         served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))

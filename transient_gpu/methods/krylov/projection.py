@@ -12,9 +12,9 @@ import math
 import numpy as np
 import scipy
 
+from ...backends.base import EPSILON
 from .pade import exponential
 
-_EPSILON = float(np.finfo(float).eps)
 _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
 _RAYS = np.outer(np.geomspace(0.1, 3e3, 16), np.exp(1j * np.radians([180, 150, 125]))).ravel()
 _SAFETY = 3.0
@@ -45,7 +45,7 @@ class Projection:
         self.miss = abs(self.modes.sum(axis=1) - self.first).sum()
         self.flaws = abs(hessenberg @ self.pulls - self.modes).sum(axis=0)
         # Drift makes the eigenvectors dependent.
-        self.by_modes = abs(self.modes).sum() + self.miss / _EPSILON < _WELL_CONDITIONED
+        self.by_modes = abs(self.modes).sum() + self.miss / EPSILON < _WELL_CONDITIONED
 
     def coefficients(self, time: float, mean: bool = False) -> np.ndarray:
         """Return the solution at `time` in the basis, or its `mean` up to then."""
@@ -61,7 +61,7 @@ class Projection:
         slopes = (shift - z) * (_function(z, mean) - values[:, None]) / (z - ritz[:, None])
         gains = abs(self.pulls @ slopes).max(axis=1)
         if self.by_modes:
-            rounding = self.miss + 4 * _EPSILON * (abs(self.modes) @ abs(values)).sum()
+            rounding = self.miss + 4 * EPSILON * (abs(self.modes) @ abs(values)).sum()
             rounding += self.flaws @ abs(slopes).max(axis=1)
         else:
             found = self.coefficients(time, mean)
@@ -74,7 +74,7 @@ class Projection:
             same = self.miss < 1e-6 and ritz.real.max() <= _GROWING
             gains = np.minimum(gains, solved) if same else solved
             rounding = _SAFETY * abs(found - self._stepped(time, mean, 1)).sum()
-            rounding += 8 * _EPSILON * abs(found).sum()
+            rounding += 8 * EPSILON * abs(found).sum()
         parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
         return float(parts[-1]), float(parts[:-1].sum() + rounding)
 

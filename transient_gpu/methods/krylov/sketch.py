@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...backends import Array, Backend
+from ...backends.base import NO_SHIFT
 from ...backends.program import GRANULE
 
 _GRANULES = 4096
 #: The shortest vectors that are worth sampling.
 WORTH_SAMPLING = 12 * GRANULE * _GRANULES
-_NO_SHIFT = np.zeros(1)
 
 
 class Sketch:
@@ -30,5 +30,5 @@ class Sketch:
     def take(self, number: int, vector: Array) -> Array:
         """Store and return the sample of `vector`."""
         sample = self.samples[number : number + 1]
-        self._select(sample, vector, _NO_SHIFT)
+        self._select(sample, vector, NO_SHIFT)
         return sample
