@@ -249,3 +249,10 @@ def test_an_install_and_a_home_that_cannot_be_written(tmp_path):
     }
     done = run([sys.executable, "-c", SMALL_KERNELS, "f8"], env=variables, cwd=tmp_path)
     assert done.returncode == 0 and "compiling" in done.stderr
+
+
+def test_a_tiny_solve_loads_no_heavy_package():
+    script = "import sys, transient_gpu as tg; tg.solve(tg.Queue(1, 2, capacity=9), 1)"
+    done = run([sys.executable, "-c", f"{script}; print(*sys.modules)"])
+    heavy = {"numba", "matplotlib", "xarray", "pydantic", "pyamg", "flint", "cupy", "rich"}
+    assert "transient_gpu" in done.stdout.split() and not heavy & set(done.stdout.split())

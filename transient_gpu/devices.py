@@ -6,10 +6,8 @@ from collections.abc import Callable
 from functools import cache
 
 from .backends import Backend
-from .backends.cpu import CpuBackend
 from .backends.cuda import CudaBackend, Gpu, NoGpu, device_count
 from .errors import DeviceError, ModelError
-from .selftest import require_agreement
 
 #: Below this many states, a GPU's launches cost more than its speed saves.
 WORTH_A_GPU = 200_000
@@ -35,6 +33,8 @@ def backend_chooser(
         return lambda states: gpu
 
     def choose(states: int) -> Backend:
+        from .backends.cpu import CpuBackend  # Numba takes as long to import as all the rest.
+
         gpu = trusted_gpu(local_rank) if device == "auto" and states >= WORTH_A_GPU else None
         fits = gpu is not None and gpu.free_memory() > _BYTES_PER_STATE * states
         return gpu if gpu and fits else CpuBackend(threads)
@@ -51,6 +51,8 @@ def open_gpu(index: int) -> CudaBackend:
 @cache
 def trusted_gpu(local_rank: int) -> Backend | None:
     """Return a GPU whose kernels agree with the CPU's. Warn, once, of one that is broken."""
+    from .selftest import require_agreement
+
     try:
         gpu = open_gpu(local_rank % device_count())
         require_agreement(gpu)

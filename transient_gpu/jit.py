@@ -1,90 +1,30 @@
-"""Compile functions with Numba, cached on disk wherever there is a place to write."""
+"""Marks functions to be compiled, without loading Numba until one of them is called."""
 
-import hashlib
-import pickle
-import sys
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from functools import cached_property, update_wrapper
 from typing import Any
 
-import numba
-from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-
-class _SharedCache(FunctionCache):
-    """Numba's cache, made safe for many processes at once and harmless when it fails.
-
-    Numba numbers a function's compiled versions as it saves them. Two processes could give
-    different versions the same number, so here each version's file is named after its key.
-    """
-
+class _Deferred:
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._stem = self._impl.filename_base
+        self._function = function
+        update_wrapper(self, function)
 
-    def _use_file_of(self, signature: Any, context: Any) -> None:
-        key = repr((signature, context.codegen().magic_tuple()))
-        name = f"{self._stem}.{hashlib.sha256(key.encode()).hexdigest()[:16]}"
-        self._cache_file = IndexDataCacheFile(self._cache_path, name, _source_stamp())
+    @cached_property
+    def _compiled(self) -> Any:
+        from .compiler import compiled
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        self._use_file_of(tuple(sig), target_context)
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            return super().load_overload(sig, target_context)
+        return compiled(self._function)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        self._use_file_of(tuple(sig), data.target_context)
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(sig, data)
+    def __call__(self, *args: Any) -> Any:
+        return self._compiled(*args)
 
-
-@cache
-def _source_stamp() -> str:
-    """Hash every module that compiled code comes from. Numba would watch only a kernel's own."""
-    root = Path(__file__).parent
-    sources = [path.read_bytes() for path in sorted(root.rglob("*.py"))]
-    compiled = [text for text in sources if b"jit import" in text or b"numba" in text]
-    return hashlib.sha256(
-        b"".join(compiled) + (root / "backends/program.py").read_bytes()
-    ).hexdigest()
+    @property
+    def _numba_type_(self) -> Any:
+        """What Numba asks for when another compiled function calls this one."""
+        return self._compiled._numba_type_
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile `function` on first use, releasing the GIL while it runs."""
-    options = {"nogil": True, "error_model": "numpy", **options}
-    compiled = numba.njit(function, **options)
-    with suppress(RuntimeError):  # Neither the install nor the home folder can be written.
-        compiled._cache = _SharedCache(function)
-    return compiled
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` without Numba's runtime, so that it cannot allocate."""
-    return jit(function, _nrt=False, no_cfunc_wrapper=True)
-
-
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper that is always inlined into the kernels that call it."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return numba.njit(function, _nrt=False, forceinline=True, **options)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause, once, when a kernel is not in the cache."""
-
-    given = False
-
-    def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if ours and not self.given and sys.stderr is not None:
-            self.given = True
-            print("transient-gpu: compiling kernels; later runs reuse them", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use. It takes no keywords, and releases the GIL."""
+    return _Deferred(function)

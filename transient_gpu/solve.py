@@ -106,7 +106,8 @@ def solve(
         recorder.record(start)
         options = {"tol": tol, "method": repr(method), "device": device, "initial": patch.summary()}
         tally, later = Tally(), np.unique(times[times > 0])
-        task = Task(chain, start, later, min(tol, 0.1), integrated, backend, tally, ranks)
+        resources = backend, tally, ranks, device.startswith("cuda")
+        task = Task(chain, start, later, min(tol, 0.1), integrated, *resources)
         require_one_task(method, task)
         if checkpoint is None:
             points = _recorded(method, task, recorder)

@@ -11,7 +11,6 @@ from ..backends.cuda import NoGpu, device_count
 from ..devices import open_gpu
 from ..errors import DeviceError
 from ..resources import available_memory, format_bytes, thread_count
-from ..selftest import compare, sample_chain
 from ..version import __version__
 from .tables import print_columns
 
@@ -37,6 +36,8 @@ def check(
     except NoGpu as reason:
         print(f"cuda: no device, since {reason}")
         return
+    from ..selftest import compare, sample_chain
+
     wrong = []
     for index in range(count):
         backend = open_gpu(index)

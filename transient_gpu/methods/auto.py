@@ -31,16 +31,12 @@ class Auto(Method):
     smallest_tol = 1e-14
 
     def advance(self, task: Task) -> Iterator[Point]:
-        if task.chain.size <= _ALWAYS_DENSE and not _must_use_gpu(task):
+        if task.chain.size <= _ALWAYS_DENSE and not task.needs_gpu:
             return Squaring().advance(task)
         if ProductForm.applies(task):
             task.tally.ran(ProductForm.name)
             return ProductForm(self).advance(task)
         return by_stretches(task, _plan)
-
-
-def _must_use_gpu(task: Task) -> bool:
-    return task.backend(1).name != "cpu"
 
 
 def _plan(task: Task, region: Region) -> Plan:
@@ -59,7 +55,7 @@ def _plan(task: Task, region: Region) -> Plan:
     }
     if task.ranks.size > 1 and task.tol >= GBDF.smallest_tol:
         costs[GBDF()] = min(costs[GBDF()] / task.ranks.size, 0.99 * implicit)
-    methods = sorted(costs, key=lambda m: (m == Squaring() and _must_use_gpu(task), costs[m]))
+    methods = sorted(costs, key=lambda m: (m == Squaring() and task.needs_gpu, costs[m]))
     methods = methods[:1] + [method for method in methods[1:] if costs[method] < _HOPELESS]
     young = region.fastest * task.age < _HEAD_START / 2
     if methods[0] == Krylov() and young and not region.chain.regular:

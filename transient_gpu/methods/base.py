@@ -63,6 +63,8 @@ class Task:
         Gives the back end to use for a given number of states.
     ranks : Ranks
         The processes that are all working on this same task.
+    needs_gpu : bool
+        Whether the user has asked for a GPU, however small the chain.
     age : float
         How long the start has evolved under these same rates, and so been smoothed.
     front : float, optional
@@ -77,6 +79,7 @@ class Task:
     backend: Callable[[int], Backend]
     tally: Tally
     ranks: Ranks
+    needs_gpu: bool = False
     age: float = 0.0
     front: float | None = None
 

@@ -10,7 +10,6 @@ import numpy as np
 from .. import checks
 from ..backends import Array
 from ..backends.base import EPSILON, L1, NO_SHIFT
-from ..backends.cpu import CpuBackend
 from ..chains.conversion import as_chain
 from ..errors import ConvergenceError, ModelError
 from ..linalg.loading import load_operator
@@ -48,6 +47,8 @@ class _Taylor(Marcher):
 
         Above a few hundred states only the eigenvalue of largest size is looked at.
         """
+        from ..backends.cpu import CpuBackend
+
         operator = load_operator(as_chain(chain), CpuBackend())
         return self._stable(operator) / operator.scale if operator.fastest else math.inf
 

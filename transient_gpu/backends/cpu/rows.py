@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...jit import inline, kernel
+from ...compiler import inline, kernel
 from ..program import GRANULE
 from .loading import aligned_zeros
 from .simd import (

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...jit import inline, kernel
+from ...compiler import inline, kernel
 from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from .simd import (
     add_carefully,

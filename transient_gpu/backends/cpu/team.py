@@ -19,7 +19,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...jit import inline, kernel
+from ...compiler import inline, kernel
 
 # The counters of a ticket. The two busy ones are on separate cache lines.
 _CLAIMED, _RESTS, _FINISHED = 0, 8, 16

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...jit import inline, kernel
+from ...compiler import inline, kernel
 from ..base import L1, SQUARES, SUM
 from .simd import (
     flush_subnormals,

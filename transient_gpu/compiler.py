@@ -1,0 +1,90 @@
+"""Compile functions with Numba, cached on disk wherever there is a place to write."""
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+class _SharedCache(FunctionCache):
+    """Numba's cache, made safe for many processes at once and harmless when it fails.
+
+    Numba numbers a function's compiled versions as it saves them. Two processes could give
+    different versions the same number, so here each version's file is named after its key.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._stem = self._impl.filename_base
+
+    def _use_file_of(self, signature: Any, context: Any) -> None:
+        key = repr((signature, context.codegen().magic_tuple()))
+        name = f"{self._stem}.{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+        self._cache_file = IndexDataCacheFile(self._cache_path, name, _source_stamp())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        self._use_file_of(tuple(sig), target_context)
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._use_file_of(tuple(sig), data.target_context)
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+@cache
+def _source_stamp() -> str:
+    """Hash every module that compiled code comes from. Numba would watch only a kernel's own."""
+    root = Path(__file__).parent
+    sources = [path.read_bytes() for path in sorted(root.rglob("*.py"))]
+    marks = b"jit import", b"compiler import", b"numba"
+    used = [text for text in sources if any(mark in text for mark in marks)]
+    constants = [(root / "backends" / name).read_bytes() for name in ("base.py", "program.py")]
+    return hashlib.sha256(b"".join(used + constants)).hexdigest()
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile `function` on first use, releasing the GIL while it runs."""
+    options = {"nogil": True, "error_model": "numpy", **options}
+    dispatcher = numba.njit(function, **options)
+    with suppress(RuntimeError):  # Neither the install nor the home folder can be written.
+        dispatcher._cache = _SharedCache(function)
+    return dispatcher
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` without Numba's runtime, so that it cannot allocate."""
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is always inlined into the kernels that call it."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    return numba.njit(function, _nrt=False, forceinline=True, **options)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause, once, when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.given and sys.stderr is not None:
+            self.given = True
+            print("transient-gpu: compiling kernels; later runs reuse them", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
