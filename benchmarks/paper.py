@@ -89,11 +89,7 @@ def _row(settings: Settings, number: int, servers: int, level: int) -> dict[str,
         settings.device,
     )
     truth = tg.solve(chain, HORIZON, tol=1e-10, device=device).probabilities
-    seconds, gbdf = fastest(lambda: as_in_the_thesis(chain, device=device), 0.5, 3)
-    power, cycles = (
-        math.floor(math.log2(tg.RK4().largest_stable_step(chain))),
-        gbdf.stats.iterations,
-    )
+    power = math.floor(math.log2(tg.RK4().largest_stable_step(chain)))
     steps, explicit = round(HORIZON / 2.0**power), tg.RK4(2.0**power)
 
     def beside(ours: Any, theirs: Any) -> str:
@@ -110,6 +106,12 @@ def _row(settings: Settings, number: int, servers: int, level: int) -> dict[str,
             "RK4, s": beside(f"{taken:.2g}", times[0]),
             "RK4 error": float(abs(rk4.probabilities - truth).sum()),
         }
+    try:
+        seconds, gbdf = fastest(lambda: as_in_the_thesis(chain, device=device), 0.5, 3)
+    except tg.ConvergenceError:
+        settings.expect(level not in LEVELS, f"Example {number} at M = {level} does not converge")
+        return {**row, "V-cycles": "no convergence"}
+    cycles = gbdf.stats.iterations
     row["V-cycles"] = beside(cycles, printed.cycles)
     if number <= 3:  # The thesis's own models of the work.
         for name, ours, theirs in [
