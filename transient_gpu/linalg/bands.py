@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.program import Kind, Program, Stage
+from ..distinct import shared_rows
 
 #: The rows of one op. Vectors need a margin this wide at each end.
 PIECE = 1024
@@ -32,6 +33,8 @@ def banded_program(matrix: sp.csr_array) -> Program | None:
     ops = np.stack(
         np.broadcast_arrays(Kind.RELAX, PIECE * numbered, 0, PIECE, first, last, last), 1
     )
-    source, table = PIECE * piece + offsets[band] - size, PIECE * np.arange(len(piece))
+    # Rates repeat in most models, and tables that are shared stay in cache.
+    shared, which = shared_rows(tables.reshape(-1, PIECE))
+    source, table, tables = PIECE * piece + offsets[band] - size, PIECE * which, shared.ravel()
     stage = Stage(range(pieces), numbered, pieces)
     return Program(ops, source, table, np.ones(len(piece)), tables, np.zeros(0, int), [[stage]])

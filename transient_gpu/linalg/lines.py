@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..distinct import distinct, distinct_rows, scramble
 from ..jit import jit
-from .distinct import distinct, distinct_rows, scramble
 from .layout import Layout
 from .terms import Entries, KroneckerSum, kron
 

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...compiler import inline, kernel
+from ...distinct import shared_rows
 from ..program import GRANULE
-from .loading import aligned_zeros
+from .loading import aligned_copy
 from .simd import (
     add_carefully,
     flush_subnormals,
@@ -29,10 +30,14 @@ from .team import claim, finish
 
 
 class Slices(NamedTuple):
-    """Slice s is the granules of `columns` and `rates` from ``starts[s]`` to ``starts[s + 1]``."""
+    """Slice s is the granules from ``starts[s]`` to ``starts[s + 1]``.
+
+    Each has its own `columns`, and `which` granule of the shared `rates` it takes.
+    """
 
     starts: np.ndarray
     columns: np.ndarray
+    which: np.ndarray
     rates: np.ndarray
 
 
@@ -43,9 +48,11 @@ def sliced(matrix: sp.csr_array) -> Slices:
     firsts = GRANULE * (starts[rows // GRANULE] - matrix.indptr[:-1]) + rows % GRANULE
     places = firsts.repeat(lengths) + np.arange(0, GRANULE * matrix.nnz, GRANULE)
     columns = np.zeros(GRANULE * starts[-1], np.uint32)
-    rates = aligned_zeros(columns.shape, float)
+    rates = np.zeros(len(columns))
     columns[places], rates[places] = matrix.indices, matrix.data
-    return Slices(starts.astype(np.uint64), columns, rates)
+    shared, which = shared_rows(rates.reshape(-1, GRANULE))
+    which = which.astype(np.uint32)
+    return Slices(starts.astype(np.uint64), columns, which, aligned_copy(shared, float))
 
 
 @inline
@@ -53,8 +60,8 @@ def _row_sums(matrix: Slices, number: int, x: np.ndarray, careful: object) -> An
     flows = lost = zero = narrow(x)
     granule, stop = matrix.starts[np.uint64(number)], matrix.starts[np.uint64(number + 1)]
     while granule < stop:
-        entry = GRANULE * np.int64(granule)
-        rates, values = load(matrix.rates, entry, zero), gather(x, matrix.columns, entry)
+        rates = load(matrix.rates, GRANULE * np.int64(matrix.which[granule]), zero)
+        values = gather(x, matrix.columns, GRANULE * np.int64(granule))
         if careful is None:
             flows = fma(rates, values, flows)
         else:

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ..distinct import distinct, distinct_rows, scramble
+from ...distinct import distinct, distinct_rows, scramble
 from ..layout import Layout, flat_index
 from ..lines import LineMatrix
 from ..terms import Entries, KroneckerSum

@@ -6,7 +6,7 @@ than all its arithmetic.
 
 import numpy as np
 
-from ..jit import jit
+from .jit import jit
 
 
 def scramble(values: np.ndarray, salt: np.ndarray) -> np.ndarray:
@@ -26,6 +26,13 @@ def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Do as `distinct` does for the rows of a matrix."""
     return distinct(_row_hashes(np.ascontiguousarray(rows).view(np.uint32)))
+
+
+def shared_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return fewer rows, and which of them each of `rows` is, even if two hashes collide."""
+    first, which = distinct_rows(rows)
+    kept = rows[first]
+    return (kept, which) if np.array_equal(kept[which], rows) else (rows, np.arange(len(rows)))
 
 
 @jit
