@@ -196,3 +196,18 @@ def test_a_sample_that_misses_the_mass_is_given_up(monkeypatch):
     first = exact(Network([queue]).generator(), 0.1)
     assert abs(solution.marginal(0) - first).sum() <= 1e-8
     assert solution.stats.linear_solves <= 60
+
+
+def test_krylov_stops_soon_on_a_drifting_chain_that_is_not_stiff():
+    """Rounding in the small exponential must not keep the error estimate from falling."""
+    queues = [
+        tg.Queue(2.0905, 0.03097, capacity=91, servers=45),
+        tg.Queue(5.1259, 0.03417, capacity=120, servers=60),
+    ]
+    chain, times = tg.jackson_network(queues, [[0, 0.175], [0, 0]], "lose"), [47, 107, 143, 161]
+    solution = tg.solve(chain, times, method="krylov")
+    assert holds(
+        solution,
+        tg.solve(chain, times, method="uniformization", tol=1e-12).probabilities.reshape(4, -1),
+    )
+    assert solution.stats.linear_solves <= 80

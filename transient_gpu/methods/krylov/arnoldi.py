@@ -67,13 +67,13 @@ class Arnoldi:
             self.exhausted, self.may_sample = True, False
         return True
 
-    def projection(self) -> Projection:
-        """Return the small problem of the steps so far."""
+    def projection(self, tol: float) -> Projection:
+        """Return the small problem of the steps so far, to be solved within `tol`."""
         size, operator = self.size, self.leg.operator
         defects = np.append(self.defects[:size], self.hessenberg[size, size - 1])
         radius = operator.fastest / operator.scale
         hessenberg = self.hessenberg[:size, :size]
-        return Projection(hessenberg, defects, self.shift, operator.regular, radius)
+        return Projection(hessenberg, defects, self.shift, operator.regular, radius, tol)
 
     def weights(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the weights on the stored vectors that `coefficients` stand for."""

@@ -112,10 +112,10 @@ class _Run:
             allowance = max(budget - 2 * inexact, 0.05 * budget)
             tol = min(allowance / (_SOLVES_IN_BUDGET * self.strictness * sensitivity), 0.03)
             if not arnoldi.extend(tol):
-                return arnoldi.projection() if arnoldi.size else None, truncation < inexact
+                return arnoldi.projection(budget) if arnoldi.size else None, truncation < inexact
             if arnoldi.size < next_look and not arnoldi.exhausted:
                 continue
-            projection = arnoldi.projection()
+            projection = arnoldi.projection(budget)
             truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
             sensitivity = min(sensitivity, max(truncation, 1e-300))
             self.leg.reached(now + last * min(math.log(sensitivity) / math.log(budget), 1))

@@ -8,6 +8,7 @@ does not compare iterates, so stagnation cannot fool it.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import scipy
@@ -18,7 +19,7 @@ from .pade import exponential
 _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
 _RAYS = np.outer(np.geomspace(0.1, 3e3, 16), np.exp(1j * np.radians([180, 150, 125]))).ravel()
 _SAFETY = 3.0
-_WELL_CONDITIONED = 1e5
+_CONDITION_PER_TOL, _WELL_CONDITIONED = 1e13, (1e3, 1e5)
 _DIED_OUT = 40  # Times the time, the rate of decay beyond which a mode need not be resolved.
 
 
@@ -26,7 +27,8 @@ class Projection:
     """Functions of `hessenberg`, by its eigenvectors unless those are nearly dependent.
 
     `defects` are the L1 norms of the inner errors, then of the next vector. Unless the chain is
-    `regular`, the spectrum may be anywhere in the Gershgorin disc of the given `radius`.
+    `regular`, the spectrum may be anywhere in the Gershgorin disc of the given `radius`. The
+    error allowed, `tol`, decides how much rounding a way to the answer may bring.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Projection:
         shift: float,
         regular: bool,
         radius: float,
+        tol: float,
     ) -> None:
         self.hessenberg, self.defects, self.shift = hessenberg, defects, shift
         self.regular, self.radius, self.first = regular, radius, np.eye(len(hessenberg))[0]
@@ -45,13 +48,14 @@ class Projection:
         self.miss = abs(self.modes.sum(axis=1) - self.first).sum()
         self.flaws = abs(hessenberg @ self.pulls - self.modes).sum(axis=0)
         # Drift makes the eigenvectors dependent.
-        self.by_modes = abs(self.modes).sum() + self.miss / EPSILON < _WELL_CONDITIONED
+        condition, self.tol = abs(self.modes).sum() + self.miss / EPSILON, tol
+        self.by_modes = condition < np.clip(_CONDITION_PER_TOL * tol, *_WELL_CONDITIONED)
 
     def coefficients(self, time: float, mean: bool = False) -> np.ndarray:
         """Return the solution at `time` in the basis, or its `mean` up to then."""
         if self.by_modes:
             return (self.modes @ _function(self.rates * time, mean)).real
-        return self._stepped(time, mean, 2)
+        return self._without_modes(time, mean)[0]
 
     def errors(self, time: float, mean: bool = False) -> tuple[float, float]:
         """Return the error due to the basis's end, and that due to inexact solves and rounding."""
@@ -64,7 +68,7 @@ class Projection:
             rounding = self.miss + 4 * EPSILON * (abs(self.modes) @ abs(values)).sum()
             rounding += self.flaws @ abs(slopes).max(axis=1)
         else:
-            found = self.coefficients(time, mean)
+            found, rounding = self._without_modes(time, mean)
             if not abs(found).max() < 1e50:
                 return np.inf, 0.0
             pencil = (z - shift)[:, None, None] * self.hessenberg + shift * np.eye(len(found))
@@ -73,10 +77,25 @@ class Projection:
             # Round-off inflates either way to the gains, so the smaller is the better.
             same = self.miss < 1e-6 and ritz.real.max() <= _GROWING
             gains = np.minimum(gains, solved) if same else solved
-            rounding = _SAFETY * abs(found - self._stepped(time, mean, 1)).sum()
-            rounding += 8 * EPSILON * abs(found).sum()
         parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
         return float(parts[-1]), float(parts[:-1].sum() + rounding)
+
+    def _without_modes(self, time: float, mean: bool) -> tuple[np.ndarray, float]:
+        """Return the coefficients and their rounding error.
+
+        The ordinary exponential keeps the tiny last ones more accurate, unless stiffness spoils it.
+        """
+        size, bordered = len(self.first), np.zeros((len(self.first) + 1,) * 2)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            bordered[:-1, :-1] = self.shift * time * (np.eye(size) - np.linalg.inv(self.hessenberg))
+            bordered[0, -1], loss = mean, EPSILON * (4 + np.linalg.norm(bordered, 1))
+            if loss < self.tol / 4:
+                found = scipy.linalg.expm(bordered)[:-1, -1 if mean else 0]
+                if (rounding := loss * abs(found).sum()) < self.tol / 4:
+                    return found, rounding
+        coarse, found = (self._stepped(time, mean, fineness) for fineness in (1, 2))
+        with np.errstate(all="ignore"):
+            return found, _SAFETY * abs(found - coarse).sum() + 8 * EPSILON * abs(found).sum()
 
     def _stepped(self, time: float, mean: bool, fineness: int) -> np.ndarray:
         """Do as `coefficients` does, by steps. The mean is that of a constant source."""
