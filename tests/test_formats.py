@@ -1,6 +1,7 @@
 """One small chain, written in every format and saved in every way, and files that are wrong."""
 
 import bz2
+import decimal
 import gzip
 import io
 import json
@@ -120,6 +121,34 @@ def check(chain):
 @pytest.mark.parametrize("model", MODELS)
 def test_text_formats_however_saved(tmp_path, model, way):
     check(tg.load(written(tmp_path, MODELS[model], SAVED[way], ".gz" * ("gzip" in way))))
+
+
+def _rates_read(folder, words):
+    lines = "".join(f"0 {state} {word}\n" for state, word in enumerate(words, 1))
+    (folder / "m.tra").write_text(f"{len(words) + 1} {len(words)}\n{lines}")
+    return tg.load(folder / "m.tra", ctmc=True).to_scipy()[[0], 1:].toarray()[0]
+
+
+def test_rates_are_rounded_exactly_as_python_rounds_them(tmp_path):
+    rng = np.random.default_rng(0)
+    values = (rng.random(4000) * 10.0 ** rng.integers(-300, 290, 4000)).tolist()
+    values += rng.random(4000).tolist()
+    forms = "{!r}", "{:.6g}", "{:+.16E}", "{:.17e}", "{:.25e}", "{:.30f}"
+    words = [form.format(value) for form in forms for value in values]
+    with decimal.localcontext(prec=800):  # At and around the midpoints between two doubles.
+        middles = [decimal.Decimal(x) + decimal.Decimal(np.spacing(x)) / 2 for x in values]
+    words += [f"{middle:.{digits}e}" for middle in middles for digits in (16, 17, 18, 60)]
+    words += [str(2**53 + k) for k in range(9)] + [f"{2**52 + k}.5" for k in range(9)]
+    words += ["5.", ".5", "007", "1e23", "5e-324", "1e-400", "0.0e0", "1" + "0" * 40, "1e+0005"]
+    assert _rates_read(tmp_path, words).tolist() == list(map(float, words))
+
+
+@pytest.mark.parametrize(
+    "word", [".", "+", "e5", "1e", "1e+", "1.2.3", "1,5", "0x10", "1e400", "1e" + "9" * 30, "1/0"]
+)
+def test_words_that_only_look_like_rates(tmp_path, word):
+    with pytest.raises(tg.ModelError, match=r"line 3.*a rate"):
+        _rates_read(tmp_path, ["2", word])
 
 
 def test_pay_for_jumps_counts_only_when_accumulated(tmp_path):

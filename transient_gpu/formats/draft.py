@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..chains import SparseChain
-from ..chains.base import Reward, UnknownStart
+from ..chains.base import Reward, UnknownStart, index_type
 from .source import Source
 
 
@@ -27,7 +27,9 @@ class Draft:
 
     def matrix(self, values: np.ndarray) -> sp.csr_array:
         """Add up `values`, one for each jump, by pair of states."""
-        return sp.csr_array((values, (self.origins, self.destinations)), (self.size, self.size))
+        index = index_type(max(self.size, len(values)))
+        pairs = self.origins.astype(index), self.destinations.astype(index)
+        return sp.csr_array((values, pairs), (self.size, self.size))
 
     def exit_rates(self) -> np.ndarray:
         """Return each state's total rate, loops included."""

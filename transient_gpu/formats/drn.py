@@ -25,7 +25,8 @@ def read_drn(source: Source) -> SparseChain:
         raise source.error("there is no @model; the file is truncated", text.count(b"\n") + 1)
     table = Table(source, text[marker.end() :], b":[],", text.count(b"\n", 0, marker.end()) + 1)
     table = table[table.initials != ord("/")]
-    is_state, is_action = (table.initials | 32 == ord(letter) for letter in "sa")
+    initials = table.initials | 32
+    is_state, is_action = initials == ord("s"), initials == ord("a")
     owner, is_jump = np.cumsum(is_state) - 1, ~(is_state | is_action)
     table.require(owner >= 0, "'state 0'")
     states, actions, jumps = table[is_state], table[is_action], table[is_jump]

@@ -10,9 +10,7 @@ from . import prism, storm
 from .source import Source, plain_name
 from .table import Table
 
-_SECTION = re.compile(
-    rb"^[ \t]*#[ \t]*(transitions|states|labels|reward[ \t]+structure)\b", re.I | re.M
-)
+_SECTION = re.compile(rb"#[ \t]*(transitions|states|labels|reward[ \t]+structure)\b", re.I)
 _SIDE_FILE = r"(\.lab|\d*\.srew|\d*\.trew|\.state\.rew|\.trans\.rew)"
 
 
@@ -38,7 +36,8 @@ def read_tra(source: Source, ctmc: bool = False) -> SparseChain:
 def read_pexp(source: Source, ctmc: bool = False) -> SparseChain:
     """Read PRISM's single file of sections."""
     text = source.text()
-    headers = list(_SECTION.finditer(text))
+    # A pattern that began with the start of a line would be ten times slower to find.
+    headers = [found for found in _SECTION.finditer(text) if _opens_line(text, found.start())]
     if not headers or headers[0][1].lower() != b"transitions":
         raise source.error("expected '# Transitions (CTMC)' to open the first section", 1)
     ends = [header.start() for header in headers[1:]] + [len(text)]
@@ -58,6 +57,12 @@ def read_pexp(source: Source, ctmc: bool = False) -> SparseChain:
             raise source.error("this is a second section of transitions; give one model", line)
         line += section.count(b"\n")
     return draft.chain()
+
+
+def _opens_line(text: bytes, place: int) -> bool:
+    while place and text[place - 1] in b" \t":
+        place -= 1
+    return not place or text[place - 1] == ord("\n")
 
 
 def _side_files(path: Path) -> Iterator[tuple[Path, str]]:

@@ -51,7 +51,7 @@ def read_matrix_market(source: Source, orientation: str | None = None) -> Sparse
     if len(data) != count:
         cause = "the file is truncated" if len(data) < count else "correct the count"
         raise source.error(f"it has {len(data)} of {count} entries; {cause}", body.line[-1])
-    # SciPy stops quietly at the first character that is not part of a number, so look first.
+    # SciPy's reader stops quietly at the first character that is not part of a number.
     values = data.numbers(data.first + 2 * sparse, "a value")
     if sparse:
         places = [data.integers(data.first + k, rows + 1, "an index") - 1 for k in range(2)]

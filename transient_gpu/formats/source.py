@@ -76,8 +76,10 @@ class Source:
             with self.path.open("rb") as file:
                 start = file.peek(8)
                 opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), None)
-                stream, content = opener(file) if opener else file, io.BytesIO()
-                self.check_bytes(self.path.stat().st_size)
+                self.check_bytes(size := self.path.stat().st_size)
+                stream = opener(file) if opener else file
+                content = io.BytesIO(b"" if opener else file.read(size))  # That copies nothing.
+                content.seek(0, io.SEEK_END)
                 while chunk := stream.read(1 << 24):
                     self.check_bytes(content.tell() + len(chunk))
                     content.write(chunk)

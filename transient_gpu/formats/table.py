@@ -3,18 +3,14 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import suppress
-from fractions import Fraction
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import ModelError
 from ..jit import jit
+from .decimals import decimals
 from .source import Source
 
-_WIDEST = 40  # Longer words are converted one by one.
-_CHUNK = 1 << 18
 NO_BRACKETS, UNCLOSED = -1, -2
 
 
@@ -26,21 +22,23 @@ class Table:
 
     def __init__(self, source: Source, text: bytes, separators: bytes = b"", line: int = 1) -> None:
         self.source, self.text = source, text
-        self.bytes = np.frombuffer(text + b"\n".ljust(1 + _WIDEST), np.uint8)
+        self.bytes = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
         self._in_word = in_word = np.arange(256) > ord(" ")
         in_word[list(separators)] = False
-        edges, lines = _split(self.bytes, in_word)
-        (self.start, self.stop), (ends, bounds) = edges.reshape(-1, 2).T, lines.reshape(-1, 2).T
-        bounds = np.append(0, bounds)
-        used = np.flatnonzero(np.diff(bounds))
-        self.first, self.count = bounds[used], bounds[used + 1] - bounds[used]
-        self.line, self.end = used + line, ends[used]
+        self.start, self.stop, lines = _split(self.bytes, in_word)
+        self.first, self.count, self.line, self.end = lines
+        self.line += line
         self._all = self.first, self.line
 
     def __len__(self) -> int:
         return len(self.first)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Table":
+        """Return the lines of a slice, or of a boolean mask."""
+        if isinstance(rows, np.ndarray):
+            rows = np.flatnonzero(rows)
+            if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # A slice copies nothing.
+                rows = slice(rows[0], rows[-1] + 1)
         part = copy.copy(self)
         part.first, part.count = self.first[rows], self.count[rows]
         part.line, part.end = self.line[rows], self.end[rows]
@@ -90,9 +88,9 @@ class Table:
 
     def numbers(self, words: np.ndarray, what: str, least: float = -math.inf) -> np.ndarray:
         """Convert `words`, which may be fractions, to finite numbers of at least `least`."""
-        values = np.empty(len(words))
-        for first in range(0, len(words), _CHUNK):
-            values[first : first + _CHUNK] = self._converted(words[first : first + _CHUNK])
+        values = decimals(self.bytes, self.start[words], self.stop[words])
+        unusual = np.isnan(values)
+        values[unusual] = self._one_by_one(words[unusual])
         for bad in words[~(np.isfinite(values) & (values >= least))][:1]:
             bound = f" of at least {least:g}" if least > -math.inf else ""
             raise self.error(bad, f"{what}: a finite number{bound}, with a point for decimals")
@@ -113,42 +111,43 @@ class Table:
         for group in np.split(order, np.flatnonzero(np.diff(originals[order], prepend=-1)))[1:]:
             yield self.text[starts[group[0]] : stops[group[0]]].decode(), group
 
-    def _converted(self, words: np.ndarray) -> np.ndarray:
-        # Most files repeat a few rates, and converting is the slow part.
-        originals = _originals(self.bytes, self.start[words], self.stop[words])
-        distinct, values = np.flatnonzero(originals == np.arange(len(words))), np.empty(len(words))
-        values[distinct] = self._parsed(words[distinct])
+    def _one_by_one(self, words: np.ndarray) -> np.ndarray:
+        starts, stops = self.start[words], self.stop[words]
+        originals = _originals(self.bytes, starts, stops)  # Most files repeat a few rates.
+        distinct, values = originals == np.arange(len(words)), np.empty(len(words))
+        spans = map(slice, starts[distinct].tolist(), stops[distinct].tolist())
+        values[distinct] = [_number(self.text[span]) for span in spans]
         return values[originals]
-
-    def _parsed(self, words: np.ndarray) -> np.ndarray:
-        lengths = self.stop[words] - self.start[words]
-        if (width := int(lengths.max())) <= _WIDEST:
-            letters = sliding_window_view(self.bytes, width)[self.start[words]]
-            letters *= np.arange(width, dtype=np.uint8) < lengths.astype(np.uint8)[:, None]
-            with suppress(ValueError), np.errstate(over="ignore"):
-                return letters.view(f"S{width}").ravel().astype(float)
-        return np.array([_number(self.word(word)) for word in words])
 
 
 @jit
-def _split(text: np.ndarray, in_word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return, in pairs, where words start and stop, and lines' ends and the words before them."""
-    edge = line = np.uint64(0)
+def _split(text: np.ndarray, in_word: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return where words start and stop, and each line's first word, count, number and end."""
+    edge = newlines = np.uint64(0)
     inside = False
     for letter in text:
         edge += np.uint64(in_word[letter] != inside)
-        line += np.uint64(letter == 10)
+        newlines += np.uint64(letter == 10)
         inside = in_word[letter]
-    edges, lines = np.empty(np.int64(edge) + 1, np.int64), np.empty(2 * np.int64(line), np.int64)
-    edge, count = np.uint64(0), 0
+    edges, lines = (
+        np.empty(np.int64(edge) + 1, np.int64),
+        np.empty((4, np.int64(newlines)), np.int64),
+    )
+    edge, used, number, first = np.uint64(0), 0, 0, 0
     for place, letter in enumerate(text):
         edges[edge] = place  # Writing every time is faster than a branch that is hard to predict.
         edge += np.uint64(in_word[letter] != inside)
         inside = in_word[letter]
         if letter == 10:
-            lines[count], lines[count + 1] = place, np.int64(edge) >> 1
-            count += 2
-    return edges[:-1], lines
+            count = int(np.int64(edge)) // 2 - first
+            lines[0, used], lines[1, used], lines[2, used], lines[3, used] = (
+                first,
+                count,
+                number,
+                place,
+            )
+            used, number, first = used + (count > 0), number + 1, first + count
+    return edges[:-1:2], edges[1::2], lines[:, :used]
 
 
 @jit
@@ -177,7 +176,7 @@ def _whole_numbers(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> n
     for k in range(len(starts)):
         value: int | np.int64 = 0 if stops[k] - starts[k] <= 18 else -1
         for place in range(starts[k], stops[k]):
-            digit = np.int64(text[place]) - 48
+            digit = np.int64(text[np.uint64(place)]) - 48
             value = 10 * value + digit if value >= 0 and 0 <= digit <= 9 else -1
         values[k] = value
     return values
@@ -200,9 +199,9 @@ def _originals(text: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.nd
     return originals
 
 
-def _number(word: str) -> float:
+def _number(word: bytes) -> float:
     try:
-        top, slash, bottom = word.partition("/")
-        return float(Fraction(int(top), int(bottom))) if slash else float(word)
+        top, slash, bottom = word.partition(b"/")
+        return int(top) / int(bottom) if slash else float(word)
     except (ValueError, ArithmeticError):
         return math.nan
