@@ -5,8 +5,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 import transient_gpu as tg
 
@@ -31,7 +37,8 @@ if MPI.COMM_WORLD.rank == 0:
 
 
 def run(settings: Settings) -> Suite:
-    """Yield one table."""
+    """Yield two tables."""
+    yield "Chains of 99 states, in milliseconds", _small_chains(2 if settings.quick else 100)
     rows: Table = []
 
     def note(what: str, seconds: float | str | None) -> None:
@@ -48,8 +55,6 @@ def run(settings: Settings) -> Suite:
             "the same in a new process, compiled",
             fastest(lambda: _python(_SOLVE, **cache), 3, 3)[0],
         )
-    small = tg.overflow_network([tg.Queue(500, 100, capacity=n, servers=5) for n in (8, 10)])
-    note("99 states at qT = 2e4, warm", fastest(lambda: tg.solve(small, 10), 1, 200)[0])
     workload = workloads(settings.quick)["stiff-1M"]
     arguments = Ours(settings.device), (workload.chain, workload.time), (overloaded(6), 1e3), 600
     note("stiff-1M, idle", isolated(*arguments).seconds)
@@ -73,6 +78,28 @@ def run(settings: Settings) -> Suite:
             abs(means[0] - means[1]) < 2e-8 * workload.chain.shape[1], "the ranks disagree"
         )
     yield "System", rows
+
+
+def _small_chains(rounds: int) -> Table:
+    """Time each call once a round, so that a slow spell of the machine spares none or all."""
+    queue = tg.Queue(500, 100, capacity=98, servers=5)
+    rates = 200 * np.random.default_rng(0).random((99, 99)) ** 8
+    chains = {
+        "network": tg.overflow_network([replace(queue, capacity=n) for n in (8, 10)]),
+        "queue": queue,
+        "its SciPy matrix": queue.to_scipy(),
+        "its NumPy matrix": queue.to_scipy().toarray(),
+        "full random matrix": rates - np.diag(rates.sum(axis=1)),
+    }
+    horizons: dict[str, ArrayLike] = {"t = 0.1": 0.1, "t = 10": 10, "t = 1e7": 1e7}
+    horizons["t = inf"] = np.inf
+    horizons |= {f"{count} times": np.linspace(0, 10, count) for count in (11, 101)}
+    calls = [partial(tg.solve, *both) for both in product(chains.values(), horizons.values())]
+    seconds = np.min([[fastest(call, most=3)[0] for call in calls] for _ in range(rounds)], axis=0)
+    return [
+        {"chain": name, **dict(zip(horizons, 1e3 * row, strict=True))}
+        for name, row in zip(chains, seconds.reshape(len(chains), -1), strict=True)
+    ]
 
 
 def _python(code: str, *launcher: str, **variables: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -20,6 +20,14 @@ Box = tuple[range, ...]
 def slices(box: Box) -> tuple[slice, ...]:
     """Return the index that cuts `box` out of an array over the states."""
     return tuple(slice(span.start, span.stop) for span in box)
+
+
+def hull(boxes: Iterable[Box]) -> Box:
+    """Return the smallest box that holds all of `boxes`."""
+    return tuple(
+        range(min(span.start for span in spans), max(span.stop for span in spans))
+        for spans in zip(*boxes, strict=True)
+    )
 
 
 class Distribution(ABC):
@@ -53,7 +61,7 @@ class Distribution(ABC):
 
 @dataclass(frozen=True)
 class Patch(Distribution):
-    """An array of `values` over the box."""
+    """An array of `values` over the box. For `marginals`, several may be stacked in front."""
 
     box: Box
     values: np.ndarray
@@ -67,7 +75,7 @@ class Patch(Distribution):
         out[...] = self.values
 
     def marginals(self) -> list[np.ndarray]:
-        axes = set(range(self.values.ndim))
+        axes = set(range(-len(self.box), 0))
         return [self.values.sum(axis=tuple(axes - {axis})) for axis in sorted(axes)]
 
     def on_host(self) -> "Patch":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .chains import Chain
-from .distributions import Patch, slices
+from .distributions import Box, Distribution, Patch, hull, slices
 from .methods.base import Point
 from .resources import available_memory, require_memory
 from .results import Marginal, Stats
@@ -43,6 +43,9 @@ class Recorder:
                 self.probabilities.fill(0)
         self.error = np.zeros(len(times))
         self.expected, self.accumulated = np.zeros((2, len(rewards), len(times)))
+        #: The box of each row that has been recorded.
+        self.boxes: dict[int, Box] = {}
+        #: Each row's marginals. Those of kept probabilities are found at the end, all at once.
         self.marginals: dict[int, list[Marginal]] = {}
         self.proven = True
 
@@ -52,35 +55,45 @@ class Recorder:
         if rows is None:
             return
         distribution, box = point.distribution, point.distribution.box
-        if self.probabilities is not None:
+        if self.probabilities is None:
+            self.marginals.update(dict.fromkeys(rows, self._marginals(distribution)))
+        else:
             values = self.probabilities[rows[0]][slices(box)]
             distribution.write(values)
             # The true values are not negative, so this can only bring them closer.
-            np.maximum(values, 0, out=values)
+            np.maximum(values, 0.0, out=values)
             for row in rows[1:]:
                 self.probabilities[row][slices(box)] = values
             distribution = Patch(box, values)
-        marginals = [
-            Marginal(first, np.maximum(values, 0))
-            for first, values in self.chain.marginals(distribution)
-        ]
-        self.marginals.update(dict.fromkeys(rows, marginals))
-        self.expected[:, rows] = distribution.expected(self.instant)[:, None]
+        if self.rewards:
+            self.expected[:, rows] = distribution.expected(self.instant)[:, None]
         if len(point.integrals):
             self.accumulated[:, rows] = point.integrals[:, None]
-        self.error[rows] = point.error
+        for row in rows:
+            self.error[row], self.boxes[row] = point.error, box
         self.proven &= point.proven
+
+    def _marginals(self, distribution: Distribution) -> list[Marginal]:
+        found = self.chain.marginals(distribution)
+        return [Marginal(first, np.maximum(values, 0)) for first, values in found]
+
+    def _stacked_marginals(self, rows: list[int]) -> list[Marginal]:
+        if self.probabilities is None or not rows:
+            by_axis = zip(*(self.marginals[row] for row in rows), strict=True)
+            return [_stacked(pieces) for pieces in by_axis]
+        box = hull(set(self.boxes.values()))
+        whole = self._marginals(Patch(box, self.probabilities[:, *slices(box)]))
+        return [Marginal(first, values[rows]) for first, values in whole]
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all that has been recorded, for `restore`."""
-        rows = sorted(self.marginals)
+        rows = sorted(self.boxes)
         arrays = {name: getattr(self, name) for name in ("error", "expected", "accumulated")}
         arrays |= {"rows": np.array(rows, int), "all_proven": np.array(self.proven)}
         if self.probabilities is not None:
             arrays |= {f"probabilities_{row}": self.probabilities[row] for row in rows}
-        for axis, pieces in enumerate(zip(*(self.marginals[row] for row in rows), strict=True)):
-            first, arrays[f"marginal_{axis}"] = _stacked(pieces)
-            arrays[f"first_{axis}"] = np.array(first)
+        for axis, (first, values) in enumerate(self._stacked_marginals(rows)):
+            arrays |= {f"first_{axis}": np.array(first), f"marginal_{axis}": values}
         return arrays
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
@@ -91,13 +104,13 @@ class Recorder:
         axes = range(len(self.chain.names) if rows else 0)
         stacks = [(int(arrays[f"first_{axis}"]), arrays[f"marginal_{axis}"]) for axis in axes]
         for place, row in enumerate(rows):
+            self.boxes[row] = tuple(map(range, self.chain.shape))
             self.marginals[row] = [Marginal(first, values[place]) for first, values in stacks]
             if self.probabilities is not None:
                 self.probabilities[row] = arrays[f"probabilities_{row}"]
 
     def solution(self, stats: Stats, options: Mapping[str, Any], accumulate: bool) -> Solution:
         """Return all that has been recorded."""
-        by_time = [self.marginals[row] for row in range(len(self.times))]
         return Solution(
             self.times,
             self.error,
@@ -111,7 +124,7 @@ class Recorder:
             options,
             self.chain.extents,
             self.probabilities,
-            [_stacked(pieces) for pieces in zip(*by_time, strict=True)],
+            self._stacked_marginals(list(range(len(self.times)))),
         )
 
 

@@ -162,10 +162,15 @@ class Chain(ABC):
     def to_scipy(self) -> sp.csr_array:
         """Assemble the generator Q, whose entry ``[i, j]`` is the rate from state i to j."""
         origins, destinations, rates = self.transitions()
-        index = np.int32 if max(self.size, 2 * len(rates)) < 2**31 else np.int64
+        index = index_type(self.size + len(rates))
         pairs = origins.astype(index), destinations.astype(index)
         jumps = sp.csr_array((rates, pairs), shape=(self.size, self.size))
         return sp.csr_array(jumps - sp.diags_array(jumps.sum(axis=1), dtype=float))
+
+
+def index_type(largest: int) -> type[np.signedinteger]:
+    """Return the narrowest type that a sparse matrix can count up to `largest` in."""
+    return np.int32 if largest < 2**31 else np.int64
 
 
 def compact(array: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,16 @@ class ClosedNetwork(SparseChain):
         return (int(self.states[0, 0]) + 1,) * len(self.names)
 
     def marginals(self, distribution: Any) -> list[tuple[int, np.ndarray]]:
-        values = distribution.on_host().spread(self.shape)
-        return [(0, np.bincount(counts, values, self.extents[0])) for counts in self.states.T]
+        (span,), values = distribution.box, distribution.on_host().values
+        return [
+            (
+                0,
+                np.apply_along_axis(
+                    partial(np.bincount, at, minlength=self.extents[0]), -1, values
+                ),
+            )
+            for at in self.states[span.start : span.stop].T
+        ]
 
     def coordinates(self, axis: int) -> np.ndarray:
         return self.states[:, axis]

@@ -81,14 +81,16 @@ class Arrival(Factor):
 
     @property
     def nnz(self) -> int:
-        return self.size * int(np.count_nonzero(self.batch_sizes[: self.size]) + 1)
+        return self.size * (sum(map(bool, self.batch_sizes[: self.size])) + 1)
 
     def jumps(self, states: range) -> Jumps:
+        full = self.size - 1
+        origins = np.arange(states.start, min(states.stop, full))
+        if self.batch_sizes == (1.0,):
+            return origins, origins + 1, np.ones(len(origins))
         exactly = np.array(self.batch_sizes)
         at_least = np.cumsum(exactly[::-1])[::-1]
-        full = self.size - 1
         sizes = np.flatnonzero(exactly[:full]) + 1
-        origins = np.arange(states.start, min(states.stop, full))
         row, band = np.nonzero(origins[:, None] + sizes < full)
         filling = origins[full - origins <= len(exactly)]
         return (

@@ -105,21 +105,24 @@ class KroneckerChain(Chain):
             f"assembling the generator of {self.size:,} states",
             "use smaller capacities, or a method that keeps the chain lazy",
         )
-        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-        for event in self.events:
-            origins, destinations, rates = np.zeros(1, int), np.zeros(1, int), np.array(event.rate)
-            for axis, size in enumerate(self.shape):
-                rows = columns = np.arange(size)
-                values = np.ones(size)
-                if axis in event.factors:
-                    rows, columns, values = event.factors[axis].jumps(range(size))
-                origins = np.add.outer(origins * size, rows).ravel()
-                destinations = np.add.outer(destinations * size, columns).ravel()
-                rates = np.multiply.outer(rates, values).ravel()
-            moves = (origins != destinations) & (rates > 0)
-            parts.append((origins[moves], destinations[moves], rates[moves]))
+        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0)), *map(self._jumps, self.events)]
         origins, destinations, rates = map(np.concatenate, zip(*parts, strict=True))
         return origins, destinations, rates
+
+    def _jumps(self, event: Event) -> Jumps:
+        for axis, size in enumerate(self.shape):
+            if axis in event.factors:
+                rows, columns, values = event.factors[axis].jumps(range(size))
+            else:
+                rows, columns, values = np.arange(size), np.arange(size), np.ones(size)
+            if not axis:
+                origins, destinations, rates = rows, columns, event.rate * values
+                continue
+            origins = (size * origins[:, None] + rows).ravel()
+            destinations = (size * destinations[:, None] + columns).ravel()
+            rates = (rates[:, None] * values).ravel()
+        moves = (origins != destinations) & (rates > 0)
+        return origins[moves], destinations[moves], rates[moves]
 
     def fingerprint(self) -> list[Any]:
         parts: list[Any] = [self.shape]

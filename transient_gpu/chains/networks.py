@@ -1,7 +1,7 @@
 """Open networks of queues, as Kronecker chains with one axis per queue."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -171,5 +171,6 @@ def _network(
     shape = [queue.size for queue in queues]
     chain = KroneckerChain(shape, [event for event in events if event.rate > 0], names=names)
     chain.regular = not circulates and all(q.largest_batch <= _HARMLESS_CYCLE for q in queues)
-    chain.description = {**description, "queues": [asdict(queue) for queue in queues]}
+    arguments = [{field.name: getattr(q, field.name) for field in fields(Queue)} for q in queues]
+    chain.description = {**description, "queues": arguments}
     return chain

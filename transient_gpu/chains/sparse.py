@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .. import checks
 from ..errors import ModelError
-from .base import Chain
+from .base import Chain, index_type
 from .factors import Jumps
 
 # How far a row's sum may miss zero, beside its rates. Files often hold only 6 or 7 digits.
@@ -42,7 +42,16 @@ class SparseChain(Chain):
         labels: Mapping[str, Any] | None = None,
         rewards: Mapping[str, Any] | None = None,
     ) -> None:
-        self._jumps = _checked_jumps(Q)
+        self._adopt(_checked_jumps(Q, is_generator=True), initial, labels, rewards)
+
+    def _adopt(
+        self,
+        jumps: sp.csr_array,
+        initial: Any = None,
+        labels: Mapping[str, Any] | None = None,
+        rewards: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._jumps = jumps
         self.shape = (self._jumps.shape[0],)
         self.initial = initial
         self.description = {"kind": "explicit", "states": self.size, "transitions": self.nnz}
@@ -57,8 +66,9 @@ class SparseChain(Chain):
     @classmethod
     def from_rates(cls, rates: sp.sparray, **attributes: Any) -> Self:
         """Build a chain from the rates of its jumps. Any diagonal of `rates` is ignored."""
-        jumps = _off_diagonal(sp.coo_array(rates))
-        return cls(jumps - sp.diags_array(jumps.sum(axis=1), dtype=float), **attributes)
+        chain = cls.__new__(cls)
+        chain._adopt(_checked_jumps(rates, is_generator=False), **attributes)
+        return chain
 
     @property
     def nnz(self) -> int:
@@ -110,40 +120,61 @@ def _named(what: str, mapping: Mapping[str, Any] | None) -> Any:
     return (mapping or {}).items()
 
 
-def _off_diagonal(entries: sp.coo_array) -> sp.csr_array:
-    keep = (entries.row != entries.col) & (entries.data != 0)
-    pairs = entries.row[keep], entries.col[keep]
-    return sp.csr_array((entries.data[keep], pairs), shape=entries.shape, dtype=float)
-
-
-def _checked_jumps(matrix: Any) -> sp.csr_array:
+def _checked_jumps(matrix: Any, is_generator: bool) -> sp.csr_array:
+    """Return the off-diagonal of `matrix`. Only a generator's diagonal is checked."""
     matrix = matrix if sp.issparse(matrix) else checks.real_array("Q", matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ModelError(f"Q has shape {matrix.shape}; give a square matrix of at least one state")
-    matrix = sp.csr_array(matrix, copy=True)
-    matrix.data = checks.real_array("Q", matrix.data)
-    matrix.sum_duplicates()
-    size, rates, columns = matrix.shape[0], matrix.data, matrix.indices
-    rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
-    for k in np.flatnonzero(~np.isfinite(rates) | ((rates < 0) & (rows != columns)))[:1]:
+    starts, columns, values = _entries(matrix)
+    rows = np.arange(len(starts) - 1, dtype=columns.dtype).repeat(np.diff(starts))
+    diagonal = rows == columns
+    valid = np.isfinite(values) & (diagonal | (values >= 0)) | (diagonal & (not is_generator))
+    for k in np.flatnonzero(~valid)[:1]:
         raise ModelError(
-            f"Q[{rows[k]}, {columns[k]}] is {rates[k]}, in row {rows[k]}; give finite entries, "
+            f"Q[{rows[k]}, {columns[k]}] is {values[k]}, in row {rows[k]}; give finite entries, "
             "and rates of at least 0 off the diagonal"
         )
-    sums, sizes = (np.bincount(rows, values, size) for values in (rates, abs(rates)))
+    kept = ~diagonal & (values != 0)
+    starts = starts - np.flatnonzero(~kept).searchsorted(starts).astype(starts.dtype)
+    jumps = sp.csr_array((values[kept], columns[kept], starts), shape=matrix.shape)
+    exits = jumps @ np.ones(matrix.shape[0])
+    for row in np.flatnonzero(np.isinf(exits))[:1]:
+        raise ModelError(f"the rates in row {row} of Q sum to inf; use a shorter unit of time")
+    if is_generator:
+        _check_sums(jumps, exits, np.bincount(rows[diagonal], values[diagonal], len(exits)))
+    return jumps
+
+
+def _check_sums(jumps: sp.csr_array, exits: np.ndarray, diagonal: np.ndarray) -> None:
+    sums, sizes = exits + diagonal, exits + abs(diagonal)
     misses = abs(sums) / np.where(sizes, sizes, 1)
-    if misses.max() > 1e-13:
-        across, heights = (np.bincount(columns, values, size) for values in (rates, abs(rates)))
-        if (abs(across) <= min(ROUNDING, 1e-3 * misses.max()) * heights).all():
-            raise ModelError(
-                f"the columns of Q sum to zero, but row {misses.argmax()} sums to "
-                f"{sums[misses.argmax()]:g}; transpose it, so that Q[i, j] is the rate from i to j"
-            )
+    if misses.max() <= 1e-13:
+        return
+    entering = np.bincount(jumps.indices, jumps.data, len(exits))
+    slack = min(ROUNDING, 1e-3 * misses.max()) * (entering + abs(diagonal))
+    if (abs(entering + diagonal) <= slack).all():
+        raise ModelError(
+            f"the columns of Q sum to zero, but row {misses.argmax()} sums to "
+            f"{sums[misses.argmax()]:g}; transpose it, so that Q[i, j] is the rate from i to j"
+        )
     for row in np.flatnonzero(2 * misses > ROUNDING)[:1]:
         remedy = "set its diagonal to minus the sum of its rates"
         if np.allclose(sums, 1):
             remedy = "this looks like the transition matrix of a discrete chain, so give rates"
         raise ModelError(f"row {row} of Q sums to {sums[row]:.6g}, not to 0; {remedy}")
-    matrix.data[rows == columns] = 0
-    matrix.eliminate_zeros()
-    return matrix
+
+
+def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return where each row's entries start, and their columns and values, without repeats."""
+    if not sp.issparse(matrix):
+        present, size = matrix != 0, len(matrix)
+        index = index_type(matrix.size)
+        starts = np.concatenate([[0], present.sum(axis=1).cumsum()], dtype=index)
+        columns = np.broadcast_to(np.arange(size, dtype=index), matrix.shape)
+        return starts, columns[present], matrix[present]
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.data = checks.real_array("Q", matrix.data)
+        matrix.sum_duplicates()
+    return matrix.indptr, matrix.indices, checks.real_array("Q", matrix.data)

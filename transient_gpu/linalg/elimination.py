@@ -9,24 +9,29 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..chains import Chain
+from ..chains.base import index_type
 from ..jit import jit
 
 #: The most multiplications that a factorisation may take: a few minutes.
 AFFORDABLE = 3e11
 _MOST_FILL = 1 << 31
+_ANY_ORDER = 128  # With so few states, finding an order takes longer than any fill.
 
 
 class Elimination:
     """A fill-reducing `order` for a chain, and its `matrix` Qᵀ / `scale` in that order."""
 
     def __init__(self, chain: Chain) -> None:
-        generator = chain.to_scipy()
-        self.scale = math.ldexp(1, math.frexp(-generator.diagonal().min())[1])
-        matrix = generator.T / self.scale
-        self.order = _minimum_degree(matrix)
-        self.matrix = sp.csc_array(sp.csr_array(matrix)[self.order][:, self.order])
-        pattern = sp.csc_array(abs(self.matrix) + abs(self.matrix.T))
-        self.pattern = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
+        size, (origins, destinations, rates) = chain.size, chain.transitions()
+        exits, states = np.bincount(origins, rates, size), np.arange(size)
+        self.scale = math.ldexp(1, math.frexp(exits.max())[1])
+        self.order = _minimum_degree(size, origins, destinations) if size > _ANY_ORDER else states
+        place = self.order.argsort().astype(index_type(size + len(rates)))
+        rows, columns = place[destinations], place[origins]
+        values = np.concatenate([rates, -exits]) / self.scale
+        pairs = np.concatenate([rows, place]), np.concatenate([columns, place])
+        self.matrix = sp.csc_array((values, pairs), shape=(size, size))
+        self.pattern = _earlier_neighbours(rows, columns, size)
 
     @cached_property
     def tree(self) -> tuple[np.ndarray, np.ndarray]:
@@ -67,13 +72,15 @@ def plan_of(chain: Chain) -> Elimination:
     return _plans[id(chain)]
 
 
-def _minimum_degree(matrix: sp.sparray) -> np.ndarray:
+def _minimum_degree(size: int, origins: np.ndarray, destinations: np.ndarray) -> np.ndarray:
     """Get SuperLU's ordering, by way of an incomplete factorisation that keeps nothing."""
     from scipy.sparse.linalg import spilu
 
-    pattern = sp.csr_array(abs(matrix) + abs(matrix.T))
+    pairs = origins.astype(np.int32), destinations.astype(np.int32)
+    pattern = sp.csr_array((np.ones(len(origins)), pairs), shape=(size, size))
+    pattern = sp.csr_array(pattern + pattern.T)
     # Minimum degree takes quadratic time over a state that is joined to many, so those go last.
-    crowded = np.diff(pattern.indptr) > 40 + 2 * np.sqrt(matrix.shape[0])
+    crowded = np.diff(pattern.indptr) > 40 + 2 * np.sqrt(size)
     rest = np.flatnonzero(~crowded)
     if len(rest) > 1:
         pattern = pattern[rest][:, rest]
@@ -83,6 +90,22 @@ def _minimum_degree(matrix: sp.sparray) -> np.ndarray:
         found = spilu(dominant, 0.5, 1, None, "MMD_AT_PLUS_A", 0.0, 1, 1, options)
         rest = rest[np.argsort(found.perm_c)]
     return np.concatenate([rest, np.flatnonzero(crowded)])
+
+
+@jit
+def _earlier_neighbours(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """List, for each state, the earlier ones that an entry joins it to. They may repeat."""
+    starts = np.zeros(size + 1, np.int64)
+    for entry in range(len(rows)):
+        starts[max(rows[entry], columns[entry])] += 1
+    for state in range(size):
+        starts[state + 1] += starts[state]
+    earlier = np.empty(len(rows), np.int32)
+    for entry in range(len(rows)):
+        later = max(rows[entry], columns[entry])
+        starts[later] -= 1
+        earlier[starts[later]] = min(rows[entry], columns[entry])
+    return starts, earlier
 
 
 @jit

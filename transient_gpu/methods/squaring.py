@@ -1,12 +1,13 @@
 """Dense matrices for small chains: a short step by uniformization, then repeated squaring.
 
-Nothing is subtracted, and each square has its rows scaled back to sum to 1. So every entry keeps
-its relative accuracy, however far apart the rates are.
+Nothing is subtracted, and every other square has its rows scaled back to sum to 1. So each entry
+keeps its relative accuracy, however far apart the rates are.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle, pairwise, repeat
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .base import Method, Point, Task
 _JUMPS_PER_STEP = 1 / 2
 _TERMS = 16  # The next is below 1e-18.
 _SAME = 8 * EPSILON
+_ROWS_PER_SQUARE = 32  # About how many products with one row cost as much as a square.
 _NEGLIGIBLE = 1e-150  # Products of smaller entries would be subnormal, and slow.
 
 _Leaps = Iterator[tuple[np.ndarray, np.ndarray]]
@@ -34,7 +36,7 @@ class Squaring(Method):
 
     def advance_on(self, task: Task, chain: Chain, box: Box) -> Iterator[Point]:
         size, start, shape = chain.size, task.start, chain.shape
-        needed = 8 * size * (8 * size + 4 * len(task.times))
+        needed = 8 * size * (11 * size + 6 * len(task.times))
         require_memory(needed, f"squaring {size:,} states", "use another method")
         origins, destinations, rates = chain.transitions()
         walk = np.zeros((size, size))
@@ -53,55 +55,67 @@ class Squaring(Method):
             )
         rewards = np.array([reward[slices(box)].ravel() for reward in task.rewards])
         rewards = rewards.reshape(-1, size).T / rate
-        powers = [start.distribution.on_host().within(box).spread(shape).ravel()]
-        for _ in range(_TERMS - 1):
-            powers.append(powers[-1] @ walk)
+        first = start.distribution.on_host().within(box).spread(shape).ravel()
+        powers = _orbit(first, walk, _TERMS - 1)
         weights, beyond = _poisson(rest)
         rows, earned = weights @ powers, beyond @ (powers @ rewards)
         _take_steps(rows, earned, steps, _doublings(walk, rewards))
         task.tally.ran(self.name)
         rows /= rows.sum(axis=1, keepdims=True)
-        for time, row, error, integrals in zip(task.times, rows, errors, earned, strict=True):
-            patch = Patch(box, row.reshape(shape))
-            yield Point(time, patch, start.error + error, start.integrals + integrals, False)
+        patches = (Patch(box, row) for row in rows.reshape(-1, *shape))
+        errors, earned = start.error + errors, start.integrals + earned
+        yield from map(Point, task.times, patches, errors, earned, repeat(False))
 
 
 def _poisson(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the probability of each count, and of exceeding it, for each of the small `means`."""
     ratios = means[:, None] / np.arange(1, _TERMS + 1)
-    weights = np.cumprod(np.hstack([np.exp(-means)[:, None], ratios]), axis=1)
-    return weights[:, :-1], np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
+    weights = np.concatenate([np.exp(-means)[:, None], ratios], axis=1).cumprod(axis=1)
+    return weights[:, :-1], weights[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
 
 (_STEP_WEIGHTS,), (_STEP_BEYOND,) = _poisson(np.array([_JUMPS_PER_STEP]))
 
 
+def _orbit(start: np.ndarray, matrix: np.ndarray, steps: int) -> np.ndarray:
+    """Return `start`, and where it is after each of so many `steps`."""
+    orbit = np.empty((steps + 1, *start.shape))
+    orbit[0] = start
+    for before, after in pairwise(orbit):
+        before.dot(matrix, after)
+    return orbit
+
+
 def _take_steps(rows: np.ndarray, earned: np.ndarray, steps: np.ndarray, leaps: _Leaps) -> None:
     """Carry each of `rows` on by its number of `steps`, which increase, adding to `earned`."""
+    few = max(min(_ROWS_PER_SQUARE, rows.shape[1] / 2) / len(rows) ** 0.75, 1)
     for matrix, gains in leaps:
         if _has_mixed(matrix):
             # The first further leap ends in the limit, and each one after it earns the same.
-            chosen = np.flatnonzero(steps)
-            earned[chosen] += rows[chosen] @ gains + np.outer(steps[chosen] - 1, matrix[0] @ gains)
-            rows[chosen] = matrix[0]
+            going = steps.searchsorted(1)
+            earned[going:] += rows[going:] @ gains + (steps[going:, None] - 1) * (matrix[0] @ gains)
+            rows[going:] = matrix[0]
             return
-        # The last few squares would cost more than the products with rows that they save.
-        last = 8 * steps[-1] * math.sqrt(len(steps)) <= len(matrix) or steps[-1] <= 1
-        steps, taken = (steps, steps) if last else np.divmod(steps, 2)
-        for count in range(int(steps[-1]) if last else 1):
-            if len(chosen := (taken > count).nonzero()[0]):
-                before = rows[chosen]
-                rows[chosen] = before @ matrix
-                if gains.size:
-                    earned[chosen] += before @ gains
-        if last:
+        if steps[-1] <= few:
+            orbits = _orbit(rows, matrix, int(steps[-1]))
+            if gains.size:
+                passed = np.arange(len(orbits))[:, None, None] < steps[:, None]
+                earned += (orbits @ gains).sum(axis=0, where=passed)
+            rows[:] = orbits[steps.astype(int), np.arange(len(rows))]
             return
+        steps, odd = np.divmod(steps, 2)
+        if len(chosen := odd.nonzero()[0]):
+            before = rows.take(chosen, axis=0)
+            rows[chosen] = before.dot(matrix)
+            if gains.size:
+                earned[chosen] += before.dot(gains)
 
 
 def _has_mixed(matrix: np.ndarray) -> bool:
     """Whether all rows are the same, entry by entry, to within round-off."""
-    first, peak = matrix[0], matrix[0].argmax()
-    if abs(matrix[-1, peak] - first[peak]) > _SAME * first[peak]:
+    first = matrix[0]
+    peak = first.argmax()
+    if abs(matrix.item(-1, peak) - first[peak]) > _SAME * first[peak]:
         return False
     return bool((abs(matrix - first) <= _SAME * first).all())
 
@@ -112,23 +126,23 @@ def _doublings(walk: np.ndarray, rewards: np.ndarray) -> _Leaps:
     for weight in _STEP_BEYOND[-2::-1] if rewards.size else ():
         gains = walk @ gains + weight * rewards
     matrix = _polynomial(walk, _STEP_WEIGHTS)
-    while True:
+    for drifted in cycle([True, False]):
         matrix[matrix < _NEGLIGIBLE] = 0
-        matrix *= 1 / (matrix @ ones)[:, None]
+        if drifted:
+            matrix *= np.reciprocal(matrix.dot(ones))[:, None]
         yield matrix, gains
-        matrix, gains = matrix @ matrix, gains + matrix @ gains if gains.size else gains
+        matrix, gains = matrix.dot(matrix), gains + matrix @ gains if gains.size else gains
 
 
 def _polynomial(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Use Horner's rule in the fourth power, which takes 6 products for 16 terms."""
-    powers = np.empty((3, *matrix.shape))
+    size, groups = len(matrix), coefficients.reshape(-1, 4)
+    powers, parts = np.empty((2, 4, size, size))
     powers[0] = matrix
-    for k in (1, 2):
-        np.matmul(powers[k - 1], matrix, out=powers[k])
-    fourth, total = powers[2] @ matrix, None
-    for group in coefficients.reshape(-1, 4)[::-1]:
-        part = (group[1:] @ powers.reshape(3, -1)).reshape(matrix.shape)
-        part.flat[:: len(matrix) + 1] += group[0]
-        total = part if total is None else np.add(total @ fourth, part, out=part)
-    assert total is not None
-    return total
+    for before, after in pairwise(powers):
+        before.dot(matrix, after)
+    flat = groups[:, 1:].dot(powers[:3].reshape(3, -1), parts.reshape(4, -1))
+    flat[:, :: size + 1] += groups[:, :1]
+    for higher, lower in pairwise(parts[::-1]):
+        lower += higher.dot(powers[3], powers[0])
+    return parts[0].copy()
