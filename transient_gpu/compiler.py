@@ -72,6 +72,11 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(function, _nrt=False, forceinline=True, **options)
 
 
+def pasted(function: Callable[..., Any]) -> Any:
+    """Mark a helper to be pasted into its callers before they are compiled."""
+    return numba.njit(function, inline="always")
+
+
 class _CompileNotice(event.Listener):
     """Explains the pause, once, when a kernel is not in the cache."""
 

@@ -15,18 +15,16 @@ from ..program import GRANULE
 from .loading import aligned_copy
 from .simd import (
     add_carefully,
-    flush_subnormals,
     fma,
     following,
     gather,
     lane,
     load,
     narrow,
-    restore_subnormals,
     splat,
     store,
 )
-from .team import claim, finish
+from .team import claim, join, leave
 
 
 class Slices(NamedTuple):
@@ -85,8 +83,8 @@ def product(
     compensated: bool | None,
 ) -> None:
     """Apply the matrix. A task is one plane on the slices between two `blocks`."""
-    mode, zero = flush_subnormals(), narrow(x)
-    task = claim(ticket)
+    member, zero = join(ticket), narrow(x)
+    task = claim(ticket, member, 0, tasks)
     while task < tasks:
         block, plane = divmod(task, len(x))
         shift, imaginary = shifts[plane >> paired], plane & paired
@@ -106,5 +104,5 @@ def product(
             else:
                 for last in range(row, len(target)):
                     target[last] = lane(value, last - row)
-        task = finish(ticket)
-    restore_subnormals(mode)
+        task = claim(ticket, member, 0, tasks)
+    leave(ticket, member)

@@ -31,10 +31,10 @@ def schedule(program: Program, systems: int, threads: int) -> tuple[np.ndarray, 
     tasks: list[tuple[int, int, int, int]] = []
     end = 0
     for phase in phases:
-        after = len(tasks)
+        phase_end = len(tasks) + systems * len(phase)
         for ops in phase:
             begin, end = end, end + len(ops)
-            tasks += [(system, begin, end, after) for system in range(systems)]
+            tasks += [(system, begin, end, phase_end) for system in range(systems)]
     return np.concatenate([ops for phase in phases for ops in phase]), np.array(tasks)
 
 

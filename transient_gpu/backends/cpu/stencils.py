@@ -17,7 +17,6 @@ from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from .simd import (
     add_carefully,
     evens,
-    flush_subnormals,
     fma,
     following,
     full,
@@ -26,16 +25,15 @@ from .simd import (
     lanes,
     load,
     narrow,
-    restore_subnormals,
     splat,
     store,
     store_first,
     zipped,
 )
-from .team import claim, finish, wait
+from .team import claim, finish, join, leave, wait
 
-# The columns of a cycle's task: a system, a span of the op order, and the tasks to wait for.
-SYSTEM, BEGIN, END, AFTER = range(4)
+# The columns of a cycle's task: a system, a span of the op order, and where its phase ends.
+SYSTEM, BEGIN, END, PHASE_END = range(4)
 # Two more columns of an op: the positions over which all its tables are constant.
 PLAIN_START, PLAIN_STOP = LAST + 1, LAST + 2
 
@@ -158,8 +156,8 @@ def product(
     compensated: bool | None,
 ) -> None:
     """Apply the operator. A task is one system on the ops between two `blocks`."""
-    mode, wide = flush_subnormals(), full(x, imag)
-    task = claim(ticket)
+    member, wide = join(ticket), full(x, imag)
+    task = claim(ticket, member, 0, tasks)
     while task < tasks:
         block, system = divmod(task, len(shifts))
         base = system * (x.size // len(shifts))
@@ -178,8 +176,8 @@ def product(
                 else:
                     _multiply(job, imag, None, p, half(wide), None)
                     p += lanes(half(wide))
-        task = finish(ticket)
-    restore_subnormals(mode)
+        task = claim(ticket, member, 0, tasks)
+    leave(ticket, member)
 
 
 @inline
@@ -305,10 +303,14 @@ def cycle(
     imag: int | None,
 ) -> None:
     """Run the ops of a cycle in the flat arena `x`, in the given `order`."""
-    mode = flush_subnormals()
-    task = claim(ticket)
-    while task < count:
-        wait(ticket, tasks[task, AFTER])
+    member, first = join(ticket), 0
+    while first < count:
+        stop = tasks[first, PHASE_END]
+        task = claim(ticket, member, first, stop)
+        if task == stop:
+            first = stop
+            wait(ticket, first)
+            continue
         system = tasks[task, SYSTEM]
         base = system * system_stride
         for number in order[tasks[task, BEGIN] : tasks[task, END]]:
@@ -321,5 +323,5 @@ def cycle(
                 _solve(op, index, inverses[system], x, base, imag)
             else:
                 _line(entries, op, x, base, imag, shifts[system])
-        task = finish(ticket)
-    restore_subnormals(mode)
+        finish(ticket)
+    leave(ticket, member)

@@ -11,7 +11,6 @@ import numpy as np
 from ...compiler import inline, kernel
 from ..base import L1, SQUARES, SUM
 from .simd import (
-    flush_subnormals,
     fma,
     full,
     half,
@@ -19,12 +18,11 @@ from .simd import (
     load,
     magnitude,
     narrow,
-    restore_subnormals,
     splat,
     store,
     total,
 )
-from .team import claim, finish
+from .team import claim, join, leave
 
 #: Positions per task. A few dozen vectors' chunks fit in the second-level cache together.
 CHUNK = 2048
@@ -72,8 +70,8 @@ def combine(
     keep: float,
 ) -> None:
     """Set ``out = keep * out + weights @ vectors``."""
-    mode, wide = flush_subnormals(), full(weights, None)
-    task = claim(ticket)
+    member, wide = join(ticket), full(weights, None)
+    task = claim(ticket, member, 0, tasks)
     while task < tasks:
         for row in range(len(weights)):
             mix = weights[row], _used(weights[row]), vectors
@@ -84,8 +82,8 @@ def combine(
             while p < stop:
                 _update(mix, out[row], keep, p, narrow(weights))
                 p += lanes(narrow(weights))
-        task = finish(ticket)
-    restore_subnormals(mode)
+        task = claim(ticket, member, 0, tasks)
+    leave(ticket, member)
 
 
 @inline
@@ -107,8 +105,8 @@ def measure(
     ticket: np.ndarray, tasks: int, partial: np.ndarray, weights: np.ndarray, vectors: np.ndarray
 ) -> None:
     """Write each chunk's share of the measures of ``weights @ vectors``."""
-    mode = flush_subnormals()
-    task = claim(ticket)
+    member = join(ticket)
+    task = claim(ticket, member, 0, tasks)
     while task < tasks:
         start, stop = _chunk(task, vectors)
         for row in range(len(weights)):
@@ -116,8 +114,8 @@ def measure(
             partial[task, row, SUM] = partial[task, row, L1] = partial[task, row, SQUARES] = 0
             p = _measure(mix, partial[task, row], start, stop, half(full(weights, None)))
             _measure(mix, partial[task, row], p, stop, narrow(weights))
-        task = finish(ticket)
-    restore_subnormals(mode)
+        task = claim(ticket, member, 0, tasks)
+    leave(ticket, member)
 
 
 @kernel
@@ -125,8 +123,8 @@ def dots(
     ticket: np.ndarray, tasks: int, partial: np.ndarray, vectors: np.ndarray, vector: np.ndarray
 ) -> None:
     """Write each chunk's share of ``vectors @ vector``."""
-    mode = flush_subnormals()
-    task = claim(ticket)
+    member = join(ticket)
+    task = claim(ticket, member, 0, tasks)
     while task < tasks:
         for row in range(len(vectors)):
             p, stop = _chunk(task, vectors)
@@ -137,5 +135,5 @@ def dots(
             if p < stop:
                 rest = load(vectors[row], p, rest) * load(vector, p, rest)
             partial[task, row] = total(sums) + total(rest)
-        task = finish(ticket)
-    restore_subnormals(mode)
+        task = claim(ticket, member, 0, tasks)
+    leave(ticket, member)
