@@ -5,7 +5,6 @@ import os
 import threading
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -15,8 +14,8 @@ _CGROUP_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUP_ROOT = "/sys/fs/cgroup"
+_MEMBERSHIP = "/proc/self/cgroup"
 # Below this, reading the limits would cost more than the solve.
 _NEGLIGIBLE_BYTES = 1 << 24
 
@@ -94,35 +93,37 @@ class _SerialBlas:
 serial_blas = cache(_SerialBlas)
 
 
-def _cgroup_folders(controller: str) -> Iterator[Path]:
+def _cgroup_folders(controller: str) -> Iterator[str]:
     """Yield this process's cgroup and its ancestors, since a limit on any of them binds."""
     for line in _read(_MEMBERSHIP).splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            yield from (_CGROUP_ROOT / controllers / folder for folder in (own, *own.parents))
+            names = path.rstrip("/").split("/")
+            for depth in range(len(names)):
+                yield f"{_CGROUP_ROOT}/{controllers}{'/'.join(names[: depth + 1])}/"
 
 
 def _cgroup_headroom() -> Iterator[int]:
     for folder in _cgroup_folders("memory"):
         for limit_file, usage_file, cache_key in _CGROUP_FILES:
-            limit = _read(folder / limit_file)
+            limit = _read(folder + limit_file)
             if limit.isdecimal() and int(limit) < 1 << 60:
-                stats = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
-                used = int(_read(folder / usage_file) or 0) - int(stats.get(cache_key, 0))
+                stats = dict(line.split() for line in _read(folder + "memory.stat").splitlines())
+                used = int(_read(folder + usage_file) or 0) - int(stats.get(cache_key, 0))
                 yield int(limit) - used
 
 
 def _cgroup_cpus() -> Iterator[int]:
     for folder in _cgroup_folders("cpu"):
         files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        words = " ".join(_read(folder / name) for name in files).split()
+        words = " ".join(_read(folder + name) for name in files).split()
         if len(words) == 2 and words[0].isdecimal():
             yield math.ceil(int(words[0]) / int(words[1]))
 
 
-def _read(path: Path) -> str:
+def _read(path: str) -> str:
     try:
-        return path.read_text().strip()
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).strip()
     except OSError:
         return ""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.program import Kind, Program, Stage
-from ..distinct import shared_rows
+from ..distinct import distinct_rows
 
 #: The rows of one op. Vectors need a margin this wide at each end.
 PIECE = 1024
@@ -34,7 +34,8 @@ def banded_program(matrix: sp.csr_array) -> Program | None:
         np.broadcast_arrays(Kind.RELAX, PIECE * numbered, 0, PIECE, first, last, last), 1
     )
     # Rates repeat in most models, and tables that are shared stay in cache.
-    shared, which = shared_rows(tables.reshape(-1, PIECE))
-    source, table, tables = PIECE * piece + offsets[band] - size, PIECE * which, shared.ravel()
+    examples, which = distinct_rows(tables.reshape(-1, PIECE))
+    source, table = PIECE * piece + offsets[band] - size, PIECE * which
+    tables = tables.reshape(-1, PIECE)[examples].ravel()
     stage = Stage(range(pieces), numbered, pieces)
     return Program(ops, source, table, np.ones(len(piece)), tables, np.zeros(0, int), [[stage]])

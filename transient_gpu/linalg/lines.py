@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..distinct import distinct, distinct_rows, scramble
+from ..distinct import add_fingerprints, distinct, distinct_words
 from ..jit import jit
 from .layout import Layout
 from .terms import Entries, KroneckerSum, kron
@@ -30,16 +30,7 @@ class LineMatrix(NamedTuple):
 
         The columns' values are a matrix, of which each move between rows takes its row `kind`.
         """
-        position, out_side = columns.out // 2, layout.side[columns.out]
-        bands = 4 * (columns.src // 2 - position) + 2 * out_side + layout.side[columns.src]
-        first, band = distinct(bands)
-        tables = np.zeros((len(columns.value), len(first), layout.length))
-        tables[:, band, position] = columns.value
-        entries = np.empty((4, len(kind) * len(first)), np.int64)
-        _pair_up(entries, rows.out, rows.src, kind, bands[first], layout.sides)
-        out, src, offset, table = entries
-        weight = rows.value.repeat(len(first))
-        return LineMatrix(out, src, offset, weight, table, tables.reshape(-1, layout.length))
+        return LineMatrix(*_outer(*rows, kind, *columns, layout.side, layout.length))
 
     @staticmethod
     def identity(layout: Layout) -> "LineMatrix":
@@ -77,10 +68,7 @@ class LineMatrix(NamedTuple):
 
     def tidied(self) -> "LineMatrix":
         """Drop the tables that are unused, zero or repeated."""
-        useful = np.asarray(self.tables.any(axis=1))[self.table] & (self.weight != 0)
-        kept = self if useful.all() else self.where(useful)
-        first, table = distinct(distinct_rows(self.tables)[1][kept.table])
-        return kept._replace(table=table, tables=self.tables[kept.table[first]])
+        return LineMatrix(*_tidied(*self))
 
     def outflow(self) -> "LineMatrix":
         """Return the diagonal of column sums, with one entry for each of this matrix's."""
@@ -89,10 +77,7 @@ class LineMatrix(NamedTuple):
         return LineMatrix(self.src, self.src, 0 * self.offset, self.weight, table, tables).tidied()
 
     def __matmul__(self, right: "LineMatrix") -> "LineMatrix":
-        by_out = np.argsort(right.out, kind="stable")
-        begin, end = np.searchsorted(right.out[by_out], [self.src, self.src + 1])
-        i = np.repeat(np.arange(len(self.out)), end - begin)
-        j = by_out[np.arange(len(i)) + np.repeat(end - np.cumsum(end - begin), end - begin)]
+        i, j = _meetings(self.src, right.out)
         left_key = self.offset * len(self.tables) + self.table
         first, table = distinct(left_key[i] * len(right.tables) + right.table[j])
         shifted = _shifted(right.tables, right.table[j[first]], self.offset[i[first]])
@@ -119,7 +104,7 @@ class LineMatrix(NamedTuple):
         if len(first) == len(link):
             return self
         signature = np.zeros(len(first), np.uint64)
-        np.add.at(signature, group, scramble(self.weight, self.table))
+        add_fingerprints(signature, group, self.weight, self.table)
         alone = np.bincount(group) == 1
         signature[alone] = self.table[first[alone]]
         examples, table = distinct(signature)
@@ -135,22 +120,78 @@ class LineMatrix(NamedTuple):
 
 
 @jit
-def _pair_up(
-    entries: np.ndarray,
+def _outer(
     out: np.ndarray,
     src: np.ndarray,
+    weight: np.ndarray,
     kind: np.ndarray,
-    bands: np.ndarray,
-    sides: int,
-) -> None:
-    """Write the out, src, offset and table of each move between rows, on each of `bands`."""
-    for move in range(len(kind)):
-        for band in range(len(bands)):
-            entry = move * len(bands) + band
-            entries[0, entry] = out[move] * sides + (bands[band] >> 1 & 1)
-            entries[1, entry] = src[move] * sides + (bands[band] & 1)
-            entries[2, entry] = bands[band] >> 2
-            entries[3, entry] = kind[move] * len(bands) + band
+    to: np.ndarray,
+    origin: np.ndarray,
+    values: np.ndarray,
+    side: np.ndarray,
+    length: int,
+) -> tuple[np.ndarray, ...]:
+    """Sort the moves between columns into bands, and give each move between rows every band."""
+    bands = np.zeros((len(to), 3), np.int64)  # The side it goes to and comes from, and the offset.
+    for k in range(len(to)):
+        bands[k, 0], bands[k, 1] = side[to[k]], side[origin[k]]
+        bands[k, 2] = origin[k] // 2 - to[k] // 2
+    first, band = distinct_words(bands.view(np.uint32))
+    count, sides = len(first), min(len(side), 2)
+    tables = np.zeros((len(values) * count, length), np.float64)
+    for row in range(len(values)):
+        for k in range(len(to)):
+            tables[row * count + band[k], to[k] // 2] = values[row, k]
+    entries = np.zeros((4, len(out) * count), np.int64)
+    weights = np.zeros(len(out) * count, np.float64)
+    for move in range(len(out)):
+        for k in range(count):
+            entry, weights[move * count + k] = move * count + k, weight[move]
+            entries[0, entry] = out[move] * sides + bands[first[k], 0]
+            entries[1, entry] = src[move] * sides + bands[first[k], 1]
+            entries[2, entry], entries[3, entry] = bands[first[k], 2], kind[move] * count + k
+    return entries[0], entries[1], entries[2], weights, entries[3], tables
+
+
+@jit
+def _tidied(
+    out: np.ndarray,
+    src: np.ndarray,
+    offset: np.ndarray,
+    weight: np.ndarray,
+    table: np.ndarray,
+    tables: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    first, which = distinct_words(tables.view(np.uint32))
+    numbers = np.zeros(len(first), np.int64)  # Plus 1, once a table is met. It is -1 if zero.
+    kept = np.zeros((len(first), tables.shape[1]), np.float64)
+    entries, weights = np.zeros((4, len(out)), np.int64), np.zeros(len(out), np.float64)
+    n = count = 0
+    for k in range(len(out)):
+        label = which[table[k]]
+        if weight[k] and not numbers[label]:
+            useful = False
+            for p in range(tables.shape[1]):
+                kept[count, p] = tables[table[k], p]
+                useful |= kept[count, p] != 0
+            count += useful
+            numbers[label] = count if useful else -1
+        if weight[k] and numbers[label] > 0:
+            entries[0, n], entries[1, n], entries[2, n] = out[k], src[k], offset[k]
+            entries[3, n], weights[n] = numbers[label] - 1, weight[k]
+            n += 1
+    return entries[0, :n], entries[1, :n], entries[2, :n], weights[:n], entries[3, :n], kept[:count]
+
+
+def _meetings(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each i and j for which ``left[i] == right[j]``."""
+    order, counts = (
+        np.argsort(right, kind="stable"),
+        np.bincount(right, None, left.max(initial=0) + 1),
+    )
+    ends, repeats = counts.cumsum()[left], counts[left]
+    i = np.arange(len(left)).repeat(repeats)
+    return i, order[np.arange(len(i)) + (ends - repeats.cumsum())[i]]
 
 
 @jit

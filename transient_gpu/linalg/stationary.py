@@ -58,9 +58,12 @@ class Multigrid(LinearSolver):
                 partial(ThesisCycle, operator), self.tol, self.max_iterations, patient=True
             )
         hierarchy = build_hierarchy(operator)
-        # Further sweeps find their lines in cache, and save more cycles than they cost.
-        sweeps = 2 if sum(size > 1 for size in operator.shape) < 3 else 3
-        cycle = partial(LatticeCycle, operator, hierarchy, sweeps, True)
+
+        def cycle(planes: int, dtype: type) -> Corrector:
+            # Under complex shifts, sweeps may diverge on the coarse levels.
+            most = 4 if planes == 1 else 2 if sum(size > 1 for size in operator.shape) < 3 else 3
+            return LatticeCycle(operator, hierarchy, most, True, planes, dtype)
+
         trusted = not hierarchy.levels or (operator.regular and hierarchy.coarsest is not None)
         return Recipe(
             cycle,

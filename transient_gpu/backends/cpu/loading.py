@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ...jit import jit
 from ..program import FIRST, GRANULE, KIND, LAST, SPLIT, START, STOP, Kind, Program
-from .stencils import Entries
+from .stencils import PLAIN_START, PLAIN_STOP, Entries
 
 _CACHE_LINE = 64
 _OVERRUN = 256  # Bytes that a pack may read, and then discard, past the end of an array.
@@ -29,43 +30,60 @@ def aligned_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 def load(program: Program, dtype: DTypeLike) -> tuple[np.ndarray, Entries]:
     """Return the ops, each with the span where its tables are constant, and the entries."""
-    ops, tables = program.ops, aligned_copy(program.tables, dtype)
-    # Number the runs of constant granules, and look up the one at the middle of each op.
-    granules = tables.reshape(-1, GRANULE)
-    even = (granules == granules[:, :1]).all(axis=1)
-    continues = even[1:] & even[:-1] & (granules[1:, 0] == granules[:-1, 0])
-    run_starts = np.flatnonzero(np.concatenate([[True], ~continues, [True]]))
-    run = np.concatenate([[0], np.cumsum(~continues)])
-    counts = np.where(ops[:, KIND] <= Kind.RELAX, ops[:, LAST] - ops[:, FIRST], 0)
-    begins = np.cumsum(counts) - counts
-    entry = np.arange(counts.sum()) + np.repeat(ops[:, FIRST] - begins, counts)
-    table = program.table[entry]
-    middle = (table + np.repeat((ops[:, START] + ops[:, STOP]) // 2, counts)) // GRANULE
-    plain = np.full((len(ops), 2), -1)
-    filled = np.flatnonzero(counts)
-    if len(filled):
-        starts = np.maximum.reduceat(GRANULE * run_starts[run[middle]] - table, begins[filled])
-        stops = np.minimum.reduceat(GRANULE * run_starts[run[middle] + 1] - table, begins[filled])
-        plain[filled, 0] = np.maximum(starts, ops[filled, START])
-        plain[filled, 1] = np.minimum(stops, ops[filled, STOP])
-    # The pieces of a cut line share their entries, and may see different constants.
-    value = np.zeros(len(program.weight), dtype)
-    value[entry] = granules[middle, 0]
-    disagrees = np.repeat(np.arange(len(ops)), counts)[value[entry] != granules[middle, 0]]
-    plain[disagrees] = -1
-    moves = np.flatnonzero(ops[:, KIND] == Kind.MOVE)
-    firsts, which = np.unique(ops[moves, SPLIT], return_inverse=True)
-    plain[moves, 1] = np.array([_patterned(program.index[first:]) for first in firsts])[which]
+    ops = np.zeros((len(program.ops), PLAIN_STOP + 1), np.int64)
+    ops[:, :PLAIN_START] = program.ops
+    tables, constants = aligned_copy(program.tables, dtype), np.full(len(program.table), np.nan)
+    _find_plain_spans(ops, program.table, tables, constants)
+    _find_patterns(ops, program.index)
     weight = program.weight.astype(dtype)
-    entries = Entries(program.source, program.table, weight, weight * value, tables)
-    return np.hstack([ops, plain]), entries
+    plain = weight * constants.astype(dtype)
+    return ops, Entries(program.source, program.table, weight, plain, tables)
 
 
-def _patterned(index: np.ndarray) -> int:
-    """Count the leading positions whose granules take every other slot, or zip two runs."""
-    granules = index[: len(index) // GRANULE * GRANULE].reshape(-1, GRANULE)
-    lane = np.arange(GRANULE)
-    halved = (granules == granules[:, :1] + 2 * lane).all(axis=1)
-    zipped = (granules == granules[:, lane % 2] + lane // 2).all(axis=1)
-    plain = np.where(granules[:, 1] == granules[:, 0] + 2, halved, zipped)
-    return GRANULE * int(np.argmin(np.append(plain & (granules >= 0).all(axis=1), False)))
+@jit
+def _find_plain_spans(
+    ops: np.ndarray, table: np.ndarray, tables: np.ndarray, constants: np.ndarray
+) -> None:
+    """Find how far from the middle of each op its tables keep their `constants`."""
+    runs = np.zeros((len(tables) // GRANULE, 2), np.int64)  # Of equal values, through each granule.
+    start = 0
+    for stop in range(1, len(tables) + 1):
+        if stop == len(tables) or tables[stop] != tables[start]:
+            first, last = -(-start // GRANULE), stop // GRANULE
+            for granule in range(first, last):
+                runs[granule, 0], runs[granule, 1] = GRANULE * first, GRANULE * last
+            start = stop
+    for op in ops:
+        if op[KIND] > Kind.RELAX.value:
+            continue
+        start, stop = op[START], op[STOP]
+        for entry in range(op[FIRST], op[LAST]):
+            middle = (table[entry] + (op[START] + op[STOP]) // 2) // GRANULE
+            start = max(start, runs[middle, 0] - table[entry])
+            stop = min(stop, runs[middle, 1] - table[entry])
+            # The pieces of a cut line share their entries, and may see different constants.
+            if np.isnan(constants[entry]):
+                constants[entry] = tables[GRANULE * middle]
+            if constants[entry] != tables[GRANULE * middle]:
+                stop = -1
+        op[PLAIN_START], op[PLAIN_STOP] = start, stop
+
+
+@jit
+def _find_patterns(ops: np.ndarray, index: np.ndarray) -> None:
+    """Find how far each move's granules take every other slot, or zip two runs."""
+    known = np.zeros(len(index), np.int64)  # Plus 1.
+    for op in ops:
+        if op[KIND] != Kind.MOVE.value:
+            continue
+        first = at = op[SPLIT]
+        while not known[first]:
+            plain = at + GRANULE <= len(index)
+            for k in range(GRANULE if plain else 0):
+                halved = index[at + 1] == index[at] + 2
+                expected = index[at] + 2 * k if halved else index[at + k % 2] + k // 2
+                plain &= 0 <= index[at + k] == expected
+            if not plain:
+                known[first] = at - first + 1
+            at += GRANULE
+        op[PLAIN_STOP] = known[first] - 1

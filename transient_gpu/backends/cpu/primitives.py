@@ -83,7 +83,9 @@ def this_call(_: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, _: Any) -> Any:
         function = builder.function
         result, exception, *arguments = function.args
-        frame = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, arguments))
+        frame = cgutils.alloca_once_value(
+            builder, cgutils.make_anonymous_struct(builder, arguments)
+        )
         resumer = ir.Function(builder.module, _RESUMER, f"{function.name}.again")
         resumer.linkage = "internal"
         inner = ir.IRBuilder(resumer.append_basic_block())

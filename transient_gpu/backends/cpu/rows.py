@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...compiler import inline, kernel
-from ...distinct import shared_rows
+from ...distinct import distinct_rows
 from ..program import GRANULE
 from .loading import aligned_copy
 from .simd import (
@@ -48,9 +48,9 @@ def sliced(matrix: sp.csr_array) -> Slices:
     columns = np.zeros(GRANULE * starts[-1], np.uint32)
     rates = np.zeros(len(columns))
     columns[places], rates[places] = matrix.indices, matrix.data
-    shared, which = shared_rows(rates.reshape(-1, GRANULE))
-    which = which.astype(np.uint32)
-    return Slices(starts.astype(np.uint64), columns, which, aligned_copy(shared, float))
+    examples, which = distinct_rows(rates.reshape(-1, GRANULE))
+    shared = aligned_copy(rates.reshape(-1, GRANULE)[examples], float)
+    return Slices(starts.astype(np.uint64), columns, which.astype(np.uint32), shared)
 
 
 @inline

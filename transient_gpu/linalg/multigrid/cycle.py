@@ -27,7 +27,7 @@ class CycleBuilder:
     planes : int
         The number of planes in each slot of the arena.
     sweeps : int
-        Gauss-Seidel sweeps on the way up. There is one on the way down.
+        The most Gauss-Seidel sweeps on the way up. There is one on the way down.
     coloured : bool
         If false, the sweeps are Jacobi's.
     """
@@ -67,12 +67,15 @@ class CycleBuilder:
         # Lines of one colour that read each other cannot be updated in place.
         in_place = not (self._sweeps and (turn[stale.src] == turn[stale.out]).any())
         buffers = [x] if in_place else [x, self._allocate(layout)]
+        # Red-black smooths best. On each coarser level a sweep costs less, and saves as much.
+        red_black = in_place and len(colours) <= 2 and len(layout.shape) <= 3 and level.link
+        sweeps = min((1 if red_black else 2) + depth, self._sweeps)
         sweeps_into = [
             sums(new, [(identity, rhs), (fresh, new), (stale, old)], colours, level.exits)
-            for new, old in zip(buffers[: self._sweeps], buffers[::-1], strict=False)
+            for new, old in zip(buffers[:sweeps], buffers[::-1], strict=False)
         ]
-        up = [stage for k in range(self._sweeps)[::-1] for stage in sweeps_into[k % len(buffers)]]
-        start = buffers[self._sweeps % len(buffers)]
+        up = [stage for k in range(sweeps)[::-1] for stage in sweeps_into[k % len(buffers)]]
+        start = buffers[sweeps % len(buffers)]
         down = sums(start, [(identity, rhs), (fresh, start)], colours, level.exits)
         if level.link is None:
             return [down + up]

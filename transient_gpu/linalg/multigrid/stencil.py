@@ -8,7 +8,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ...distinct import distinct, distinct_rows, scramble
+from ...distinct import add_fingerprints, distinct, distinct_rows, distinct_words
+from ...jit import jit
 from ..layout import Layout, flat_index
 from ..lines import LineMatrix
 from ..terms import Entries, KroneckerSum
@@ -72,22 +73,40 @@ class Classes:
         """Return the matrix that has `field`, taken on `grid`, from `src` to `out`."""
         rows, columns = layout.row_axes, layout.column_axes
         classes = [of[at] for of, at in zip(self.of, grid, strict=True)]
-        values = field.transpose(rows + columns).reshape(
-            math.prod(field.shape[a] for a in rows), -1
+        height = math.prod([field.shape[axis] for axis in rows])
+        weight, kind, values = _factorised(
+            np.ascontiguousarray(field.transpose(rows + columns)).reshape(height, -1),
+            flat_index(rows, classes, field.shape),
+            flat_index(columns, classes, field.shape),
         )
-        # Rows that differ only by a factor share their tables.
-        scale = abs(values).max(axis=1)
-        values = values / np.where(scale, scale, 1)[:, None]
-        first, kind = distinct_rows(values.astype(np.float32))
-        row_class = flat_index(rows, classes, field.shape)
-        values = values[first].take(flat_index(columns, classes, field.shape), 1)
         to, origin = (flat_index(columns, side[0], layout.shape) for side in (out, src))
-        return LineMatrix.outer(
-            layout,
-            Entries(flat_index(rows, *out), flat_index(rows, *src), scale[row_class]),
-            Entries(to, origin, values),
-            kind[row_class],
-        )
+        moves = Entries(flat_index(rows, *out), flat_index(rows, *src), weight)
+        return LineMatrix.outer(layout, moves, Entries(to, origin, values), kind)
+
+
+@jit
+def _factorised(
+    field: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Write ``field[rows][:, columns]`` as ``weight[:, None] * values[kind]``, with few values.
+
+    Rows share their values if they differ only by a factor, in single precision.
+    """
+    scale, rounded = np.zeros(len(field), np.float64), np.zeros(field.shape, np.float32)
+    for row in range(len(field)):
+        for value in field[row]:
+            scale[row] = max(scale[row], abs(value))
+        for column in range(field.shape[1] if scale[row] else 0):
+            rounded[row, column] = field[row, column] / scale[row]
+    first, which = distinct_words(rounded.view(np.uint32))
+    values = np.zeros((len(first), len(columns)), np.float64)
+    for number, row in enumerate(first):
+        for k in range(len(columns) if scale[row] else 0):
+            values[number, k] = field[row, columns[k]] / scale[row]
+    weight, kind = np.zeros(len(rows), np.float64), np.zeros(len(rows), np.int64)
+    for k, row in enumerate(rows):
+        weight[k], kind[k] = scale[row], which[row]
+    return weight, kind, values
 
 
 #: A grid, and the shape of the lattice whose rows it is numbered in.
@@ -112,7 +131,7 @@ class Stencil:
                 if axis in term:
                     out, src, value = term[axis]
                     salt = (out - src) * len(generator.terms) + number
-                    np.add.at(signature, src, scramble(value, salt))
+                    add_fingerprints(signature, src, value, salt)
             first, of = distinct(signature)
             classes.append(of)
             examples.append(first)
@@ -138,10 +157,15 @@ class Stencil:
         The median ignores a fast face, such as that where a queue overflows.
         """
         per_axis = max(round(_SAMPLES ** (1 / len(self.shape))), 2)
-        grid = [np.unique((2 * np.arange(per_axis) + 1) * n // (2 * per_axis)) for n in self.shape]
+        counts = [min(per_axis, size) for size in self.shape]
+        grid = [
+            np.arange(n, 2 * k * n, 2 * n) // (2 * k)
+            for k, n in zip(counts, self.shape, strict=True)
+        ]
         moves = np.array(list(self.rates), bool).reshape(-1, len(grid)).T
         rates = [self.classes.sample(field, grid) for field in self.rates.values()]
-        medians = np.median(moves @ np.reshape(rates, (-1, math.prod(map(len, grid)))), axis=1)
+        totals = np.sort(moves @ np.reshape(rates, (-1, count := math.prod(map(len, grid)))))
+        medians = (totals[:, count // 2] + totals[:, (count - 1) // 2]) / 2
         return medians if medians.any() else moves @ [rate.mean() for rate in self.rates.values()]
 
     def nonnegative(self) -> "Stencil":
@@ -157,7 +181,7 @@ class Stencil:
             needed = self.classes.sample(np.maximum(-self.rates[offset], 0), moved(grid, reverse))
             for axis in np.flatnonzero(offset).tolist():
                 origin = grid[axis] - offset[axis]
-                np.moveaxis(needed, axis, 0)[(origin < 0) | (origin >= self.shape[axis])] = 0
+                needed.swapaxes(axis, 0)[(origin < 0) | (origin >= self.shape[axis])] = 0
             own = self.classes.sample(self.rates[reverse], grid) if reverse in self.rates else 0
             rates[reverse] = np.maximum(own + needed, 0)
             if reverse not in negative:

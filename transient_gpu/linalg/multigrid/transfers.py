@@ -31,6 +31,7 @@ class Rule:
         floor = 1e-12 * max(up.max(), down.max(), 1e-200)  # States that do not move split evenly.
         self.up, self.down = np.maximum(up, floor), np.maximum(down, floor)
         self.total = self.up + self.down
+        self.share = self.up / self.total
         self.merges_last = self.size == 2 or (self.size % 2 == 0 and not keep_last)
 
     @property
@@ -40,7 +41,7 @@ class Rule:
 
     def upward_share(self, grid: Grid) -> np.ndarray:
         """Return the share of each in-between state's mass that is restricted upwards."""
-        share = self.classes.sample(self.up, grid) / self.classes.sample(self.total, grid)
+        share = self.classes.sample(self.share, grid)
         return np.where(self.coordinates(grid) == self.size - 1, float(not self.merges_last), share)
 
     def neighbour_weight(self, centres: Grid, side: int) -> np.ndarray:
@@ -55,17 +56,16 @@ class Rule:
 
     def beside(self, grid: Grid, step: int) -> list[np.ndarray]:
         """Displace `grid` along the axis."""
-        return moved(grid, [step * (axis == self.axis) for axis in range(len(grid))])
+        return [*grid[: self.axis], grid[self.axis] + step, *grid[self.axis + 1 :]]
 
     def coordinates(self, grid: Grid) -> np.ndarray:
         """Return the coordinates on the axis, shaped to broadcast over `grid`."""
-        return grid[self.axis].reshape(
-            [-1 if axis == self.axis else 1 for axis in range(len(grid))]
-        )
+        return grid[self.axis].reshape((-1,) + (1,) * (len(grid) - self.axis - 1))
 
     def inside(self, grid: Grid) -> np.ndarray:
         """Return whether the points of `grid` are within the axis."""
-        return (self.coordinates(grid) >= 0) & (self.coordinates(grid) < self.size)
+        at = self.coordinates(grid)
+        return (at >= 0) & (at < self.size)
 
 
 @dataclass(frozen=True)

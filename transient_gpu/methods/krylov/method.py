@@ -22,6 +22,7 @@ _SHIFT = 10  # Times the span. From half to twice this, the work changes little.
 _FIRST_JUMPS, _GROWTH = 30, 8
 _SOLVES_IN_BUDGET, _STRICTER = 70, 30
 _STEPS_PER_SKIP = 16
+_SMALL_SOLVE = 200_000  # States. A look at the error then takes a good part of a step's time.
 _STEEP = 8  # Such a front piles the mass up against a wall, where a sample would miss it.
 _MOST_FAILURES = 12
 _MOST_RESTARTS = 20_000
@@ -107,23 +108,27 @@ class _Run:
         arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * last))
         probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
         sensitivity, truncation, inexact, next_look, projection = 1.0, 1.0, 0.0, 0.0, None
+        looked, gain, least_skip = 0, 1.0, min(_SMALL_SOLVE / self.leg.operator.size, 3)
         while not arnoldi.exhausted:
             # Each vector counts for less than the one before, so its solve may be looser.
             allowance = max(budget - 2 * inexact, 0.05 * budget)
-            tol = min(allowance / (_SOLVES_IN_BUDGET * self.strictness * sensitivity), 0.03)
+            foreseen = sensitivity * gain ** (arnoldi.size - looked)
+            tol = min(allowance / (_SOLVES_IN_BUDGET * self.strictness * foreseen), 0.03)
             if not arnoldi.extend(tol):
                 return arnoldi.projection(budget) if arnoldi.size else None, truncation < inexact
             if arnoldi.size < next_look and not arnoldi.exhausted:
                 continue
             projection = arnoldi.projection(budget)
             truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
-            sensitivity = min(sensitivity, max(truncation, 1e-300))
+            before, sensitivity = sensitivity, min(sensitivity, max(truncation, 1e-300))
+            gain = max((sensitivity / before) ** (1 / (arnoldi.size - looked)), 0.5)
+            looked = arnoldi.size
             self.leg.reached(now + last * min(math.log(sensitivity) / math.log(budget), 1))
             if truncation + inexact <= budget or max(truncation, budget) < inexact < 1e-3:
                 break
             # Judging a long basis costs as much as a solve, and no step gains more than a digit.
             digits = math.log10(min(truncation, 1e10) / budget + 1)
-            next_look = arnoldi.size + min(digits, arnoldi.size / _STEPS_PER_SKIP)
+            next_look = arnoldi.size + min(digits, max(arnoldi.size / _STEPS_PER_SKIP, least_skip))
         return projection, truncation < inexact
 
     def _cross(self, times: np.ndarray) -> Iterator[State]:
