@@ -47,8 +47,12 @@ class Cycle(ABC):
     """Runs one program on each of several shifted systems, in a fixed arena."""
 
     @abstractmethod
-    def tune(self, shifts: np.ndarray, inverses: np.ndarray) -> None:
-        """Set each system's shift, and the dense inverse that its SOLVE op applies."""
+    def tune(self, shifts: np.ndarray, factors: np.ndarray) -> None:
+        """Set each system's shift, and the banded factors that its SOLVE op applies.
+
+        The matrix is ``(D - L) (I - U)``. Row k of its factors has the entries of L that precede
+        the diagonal, 1 / D, and as many entries of U, which are a whole number of granules.
+        """
 
     @abstractmethod
     def __call__(self) -> None:
@@ -130,7 +134,6 @@ class Backend(ABC):
         return self.download(out)
 
 
-def by_columns(inverses: np.ndarray) -> np.ndarray:
-    """Transpose each inverse, and split it into its real part and any imaginary one."""
-    parts = [inverses.real, inverses.imag][: 1 + (inverses.dtype.kind == "c")]
-    return np.stack(parts, axis=1).swapaxes(2, 3)
+def in_planes(arrays: np.ndarray) -> np.ndarray:
+    """Split each of `arrays` into its real part and any imaginary one."""
+    return np.stack([arrays.real, arrays.imag][: 1 + (arrays.dtype.kind == "c")], axis=1)

@@ -30,7 +30,7 @@ class Kind(IntEnum):
     RELAX = 1
     #: ``x[FIRST + index[SPLIT + p]]``, or 0 where the index is negative.
     MOVE = 2
-    #: The dense inverse times the values at ``FIRST + slots``, written at ``TARGET + slots``,
+    #: The exact solution for the values at ``FIRST + slots``, written at ``TARGET + slots``,
     #: where ``slots = index[SPLIT:LAST]``.
     SOLVE = 3
 

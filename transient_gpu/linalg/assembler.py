@@ -97,7 +97,7 @@ class Assembler:
         return self._add(ops[kept], stage.place[kept], stage.reach)
 
     def solve(self, target: Buffer, source: Buffer) -> Stage:
-        """Add a stage that applies the dense inverse, whose states are in C order."""
+        """Add a stage that solves exactly, by factors whose states are in C order."""
         layout = target.layout
         slots = np.empty(layout.shape)
         layout.unpack(np.arange(layout.size, dtype=float), slots)

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...resources import available_memory, thread_count
-from ..base import Backend, Cycle, Product, by_columns
+from ..base import Backend, Cycle, Product, in_planes
 from ..program import GRANULE, Program
 from . import rows, stencils
 from . import vectors as kernels
-from .loading import aligned_copy, aligned_zeros, load
+from .loading import aligned_zeros, load
 from .schedule import schedule
 from .team import WORTH_SHARING, share
 
@@ -81,22 +81,16 @@ class _CpuCycle(Cycle):
         self.threads = threads if work * arena.shape[1] > WORTH_SHARING else 1
         self.schedules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-    def tune(self, shifts: np.ndarray, inverses: np.ndarray) -> None:
+    def tune(self, shifts: np.ndarray, factors: np.ndarray) -> None:
         if len(shifts) not in self.schedules:
             self.schedules[len(shifts)] = schedule(self.program, len(shifts), self.threads)
         order, tasks = self.schedules[len(shifts)]
         length = self.arena.shape[2]
         stride, imag = (2 * length, length) if shifts.dtype.kind == "c" else (length, None)
-        self.arguments = (
-            *(len(tasks), tasks, order, self.ops, self.entries, self.program.index),
-            *(
-                self.arena.reshape(-1),
-                stride,
-                shifts.copy(),
-                aligned_copy(by_columns(inverses), float),
-                imag,
-            ),
-        )
+        scratch = np.zeros((len(shifts), 2, sum(factors.shape[1:])))
+        program = tasks, order, self.ops, self.entries, self.program.index
+        systems = self.arena.reshape(-1), stride, shifts.copy(), in_planes(factors), scratch, imag
+        self.arguments = len(tasks), *program, *systems
 
     def __call__(self) -> None:
         share(self.threads, stencils.cycle, *self.arguments)

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..program import Program, Stage
-from .team import WORTH_SHARING
+
+_WORK_PER_STRIP = 40_000  # Multiplications.
 
 #: Lists of ops that may run side by side, once the previous phase has finished.
 Phase = list[np.ndarray]
@@ -22,8 +23,7 @@ def schedule(program: Program, systems: int, threads: int) -> tuple[np.ndarray, 
     strips = 1 if systems % threads == 0 or systems >= 3 * threads else threads
     phases: list[Phase] = []
     for stages in program.passes:
-        worthwhile = 4 * sum(map(program.work, stages)) // WORTH_SHARING
-        for phase in _phases(stages, max(min(strips, worthwhile), 1)):
+        for phase in _phases(stages, strips, sum(map(program.work, stages))):
             if phases and len(phase) == len(phases[-1]) == 1:
                 phases[-1] = [np.concatenate(phases[-1] + phase)]
             else:
@@ -38,7 +38,8 @@ def schedule(program: Program, systems: int, threads: int) -> tuple[np.ndarray, 
     return np.concatenate([ops for phase in phases for ops in phase]), np.array(tasks)
 
 
-def _phases(stages: list[Stage], strips: int) -> Iterator[Phase]:
+def _phases(stages: list[Stage], strips: int, work: int) -> Iterator[Phase]:
+    strips = max(min(strips, work // _WORK_PER_STRIP), 1)
     # A stage must not read a line too early, nor overwrite one that its forerunner still needs.
     reach = np.array([stage.reach for stage in stages])
     lags = np.concatenate([[0], np.cumsum(np.maximum(reach[1:], reach[:-1]))])
@@ -46,11 +47,12 @@ def _phases(stages: list[Stage], strips: int) -> Iterator[Phase]:
     place = np.concatenate([stage.place for stage in stages])
     lag = np.repeat(lags, [len(stage.ops) for stage in stages])
     wavefront = np.argsort(place + lag, kind="stable")
-    if strips == 1:
+    width = -(-(int(place.max()) + 1) // strips)
+    too_narrow = width <= 2 * (lags[-1] + reach.max())
+    if strips == 1 or (too_narrow and work < strips * len(stages) * _WORK_PER_STRIP):
         yield [ops[wavefront]]
         return
-    width = -(-(int(place.max()) + 1) // strips)
-    if width <= 2 * (lags[-1] + reach.max()):
+    if too_narrow:
         for stage in stages:
             yield np.array_split(np.arange(stage.ops.start, stage.ops.stop), strips)
         return

@@ -21,13 +21,13 @@ from .simd import (
     following,
     full,
     half,
-    lane,
     lanes,
     load,
     narrow,
     splat,
     store,
     store_first,
+    total,
     zipped,
 )
 from .team import claim, finish, join, leave, wait
@@ -265,26 +265,38 @@ def _move(op: np.ndarray, index: np.ndarray, x: Floats, base: int) -> None:
 
 
 @inline
+def _band_product(factors: Floats, first: int, y: Floats, at: int, imag: Any) -> Any:
+    """Multiply half a row of `factors`, from a flat index on, by the values of `y` from `at`."""
+    re = im = zero = narrow(y)
+    for k in range(0, factors.shape[2] // 2, lanes(zero)):
+        a, value = load(factors[0], first + k, zero), load(y[0], at + k, zero)
+        re = fma(a, value, re)
+        if imag is not None:
+            b, other = load(factors[1], first + k, zero), load(y[1], at + k, zero)
+            re, im = re - b * other, fma(a, other, fma(b, value, im))
+    return total(re), total(im)
+
+
+@inline
 def _solve(
-    op: np.ndarray, index: np.ndarray, inverse: Floats, x: Floats, base: int, imag: Any
+    op: np.ndarray, index: np.ndarray, factors: Floats, y: Floats, x: Floats, base: int, imag: Any
 ) -> None:
-    """Apply the `inverse`, given by columns: their real parts, then any imaginary ones."""
+    """Substitute forwards and backwards in `y`, which has a margin on each side."""
     slots, source, target = index[op[SPLIT] : op[LAST]], base + op[FIRST], base + op[TARGET]
-    zero, height = half(full(inverse, None)), inverse.shape[2]
-    for first in range(0, len(slots), lanes(zero)):
-        re = im = zero
-        for column in range(len(slots)):
-            at = np.uint64(source + slots[column])
-            a, value = load(inverse[0], column * height + first, zero), splat(x[at], zero)
-            re = fma(a, value, re)
-            if imag is not None:
-                b = load(inverse[1], column * height + first, zero)
-                other = splat(x[at + np.uint64(imag)], zero)
-                re, im = re - b * other, fma(a, other, fma(b, value, im))
-        for row in range(first, min(first + lanes(zero), len(slots))):
-            x[target + slots[row]] = lane(re, row - first)
-            if imag is not None:
-                x[target + slots[row] + imag] = lane(im, row - first)
+    pitch, width = factors.shape[2], factors.shape[2] // 2
+    for k in range(len(slots)):
+        re, im = _band_product(factors, k * pitch, y, k, imag)
+        re, a = re + x[source + slots[k]], factors[0, k, width]
+        if imag is None:
+            y[0, width + k] = a * re
+        else:
+            im, b = im + x[source + slots[k] + imag], factors[1, k, width]
+            y[0, width + k], y[1, width + k] = a * re - b * im, a * im + b * re
+    for k in range(len(slots) - 1, -1, -1):
+        re, im = _band_product(factors, k * pitch + width + 1, y, k + width + 1, imag)
+        x[target + slots[k]] = y[0, width + k] = y[0, width + k] + re
+        if imag is not None:
+            x[target + slots[k] + imag] = y[1, width + k] = y[1, width + k] + im
 
 
 @kernel
@@ -299,7 +311,8 @@ def cycle(
     x: Floats,
     system_stride: int,
     shifts: np.ndarray,
-    inverses: np.ndarray,
+    factors: Floats,
+    scratch: Floats,
     imag: int | None,
 ) -> None:
     """Run the ops of a cycle in the flat arena `x`, in the given `order`."""
@@ -320,7 +333,7 @@ def cycle(
                 if imag is not None:
                     _move(op, index, x, base + imag)
             elif op[KIND] == Kind.SOLVE.value:
-                _solve(op, index, inverses[system], x, base, imag)
+                _solve(op, index, factors[system], scratch[system], x, base, imag)
             else:
                 _line(entries, op, x, base, imag, shifts[system])
         finish(ticket)

@@ -4,10 +4,11 @@ import itertools
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from ..base import Array, Cycle, Product, by_columns
+from ..base import Array, Cycle, Product, in_planes
 from ..program import KIND, START, STOP, Kind, Program
 from .gpu import Gpu
 from .source import BLOCK, ITEMS, MOST_SYSTEMS, SMALL_BLOCK, WARP, instance, shifts_argument
@@ -33,6 +34,18 @@ def _tiling(ops: np.ndarray) -> tuple[int, tuple[int, int], tuple[Any, ...]]:
     width = min(1 << (wanted - 1).bit_length(), BLOCK)
     chunks, height = -(-span // (width * ITEMS)), BLOCK // width
     return -(-len(ops) // height) * chunks, (width, height), (len(ops), np.int32(chunks))
+
+
+def _inverse(factors: np.ndarray) -> np.ndarray:
+    """Multiply out an inverse, since substitution would leave all but one thread idle."""
+    size, width = len(factors), factors.shape[1] // 2
+    rows = np.arange(size)[:, None]
+    padded = np.zeros((size, size + 2 * width), factors.dtype)
+    padded[rows, rows + np.arange(2 * width + 1)] = -factors
+    triangles = padded[:, width : width + size]
+    np.fill_diagonal(triangles, 1 / factors[:, width])
+    lower = scipy.linalg.solve_triangular(triangles, np.eye(size), lower=True, check_finite=False)
+    return scipy.linalg.solve_triangular(triangles, lower, unit_diagonal=True, check_finite=False)
 
 
 class LatticeProduct(Product):
@@ -99,8 +112,9 @@ class LatticeCycle(Cycle):
                 own = on_device[first : first + count], *counts
                 self.launches.append(("large_stage", blocks, block, own + common))
 
-    def tune(self, shifts: np.ndarray, inverses: np.ndarray) -> None:
-        self.systems, columns = len(shifts), by_columns(inverses)
+    def tune(self, shifts: np.ndarray, factors: np.ndarray) -> None:
+        self.systems = len(shifts)
+        columns = in_planes(np.array([_inverse(bands).T for bands in factors]))
         self.kernels = {
             kernel: instance(kernel, self.dtype, shifts.dtype.kind == "c")
             for kernel in ("small_stages", "large_stage")

@@ -1,4 +1,4 @@
-"""The dense inverse on the coarsest level."""
+"""The banded factors that solve the coarsest level exactly."""
 
 import numpy as np
 
@@ -6,39 +6,23 @@ from ...jit import jit
 
 
 @jit
-def shifted_inverse(rates: np.ndarray, shift: complex) -> np.ndarray:
-    """Invert shift I - G, where ``rates[j, i]`` is the rate from state i to j.
+def factorise(bands: np.ndarray, excess: np.ndarray) -> None:
+    """Turn the `bands` of G into the factors of shift I - G that `Cycle.tune` takes.
 
-    Each pivot is rebuilt from its column's sum, as Grassmann, Taksar and Heyman do, so that a
-    shift far below the rates is not rounded away.
+    `excess` starts as the shift of each state. Each pivot is rebuilt from its column's sum, as
+    Grassmann, Taksar and Heyman do, so that a shift far below the rates is not rounded away.
     """
-    size = len(rates)
-    excess = np.full(size, shift)
-    flows = rates.astype(excess.dtype)
-    inverse = np.zeros_like(flows)
+    size, width = len(bands), bands.shape[1] // 2
     for k in range(size):
-        inverse[k, k] = 1
-        pivot = excess[k]
-        for i in range(k + 1, size):
-            pivot += flows[i, k]
-        scale = 1 / pivot
-        for j in range(k + 1):
-            inverse[k, j] *= scale
-        for j in range(k + 1, size):
-            flows[k, j] *= scale
-            excess[j] += excess[k] * flows[k, j]
-        for i in range(k + 1, size):
-            if flows[i, k] != 0:
-                _add(flows[i, k + 1 :], flows[i, k], flows[k, k + 1 :])
-                _add(inverse[i, : k + 1], flows[i, k], inverse[k, : k + 1])
-    for k in range(size - 1, -1, -1):
-        for j in range(k + 1, size):
-            if flows[k, j] != 0:
-                _add(inverse[k], flows[k, j], inverse[j])
-    return inverse
-
-
-@jit
-def _add(target: np.ndarray, weight: complex, values: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] += weight * values[i]
+        reach, pivot = min(width, size - 1 - k), excess[k]
+        for step in range(1, reach + 1):
+            pivot += bands[k + step, width - step]
+        bands[k, width] = 1 / pivot
+        upper = bands[k, width + 1 : width + 1 + reach]
+        for j in range(reach):
+            upper[j] *= bands[k, width]
+            excess[k + 1 + j] += excess[k] * upper[j]
+        for step in range(1, reach + 1):
+            flow, row = bands[k + step, width - step], bands[k + step, width - step + 1 :]
+            for j in range(reach if flow != 0 else 0):
+                row[j] += flow * upper[j]

@@ -1,12 +1,10 @@
 """A cycle, loaded on the device."""
 
-from functools import lru_cache, partial
-
 import numpy as np
 
 from ..lattice import LatticeOperator
 from ..solver import Corrector
-from .coarsest import shifted_inverse
+from .coarsest import factorise
 from .cycle import RESULT, RHS, CycleBuilder
 from .hierarchy import Hierarchy
 
@@ -27,11 +25,13 @@ class LatticeCycle(Corrector):
         arena = operator.backend.zeros(built.arena_shape, dtype)
         self.residual, self.correction = arena[RHS], arena[RESULT]
         self.cycle = operator.backend.cycle(built.program, arena)
-        rates = np.zeros((0, 0)) if hierarchy.coarsest is None else hierarchy.coarsest
-        self.inverse = lru_cache(16, typed=True)(partial(shifted_inverse, rates))
+        self.bands = np.zeros((0, 1)) if hierarchy.coarsest is None else hierarchy.coarsest
 
     def tune(self, shifts: np.ndarray) -> None:
-        self.cycle.tune(shifts, np.array([self.inverse(shift) for shift in shifts]))
+        factors = np.array([self.bands] * len(shifts), shifts.dtype)
+        for bands, shift in zip(factors, shifts, strict=True):
+            factorise(bands, np.full(len(bands), shift))
+        self.cycle.tune(shifts, factors)
 
     def __call__(self) -> int:
         self.cycle()

@@ -12,7 +12,7 @@ from ..terms import KroneckerSum
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 
-_COARSEST = 300  # States solved by a dense inverse.
+_COARSEST = 300  # States solved by elimination.
 _SIMILAR_SPEED = 3  # A point smoother smooths only along axes about as fast as the fastest.
 _AXES_PER_LEVEL = 3  # The transfers of k axes at once have 3^k entries.
 _VALUES_PER_STATE = 64  # Stencils larger than this, and than _FREE_VALUES, are not coarsened.
@@ -49,7 +49,7 @@ class Level:
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """The smoothed `levels`, and the dense rates of the `coarsest`, if it is reached."""
+    """The smoothed `levels`, and the bands of the `coarsest`, if it is reached."""
 
     levels: list[Level]
     coarsest: np.ndarray | None
@@ -87,7 +87,7 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
         coarse = Layout(stencil.shape, layout.column_axes)
         levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse)))
         layout = coarse
-    return Hierarchy(levels, stencil.dense())
+    return Hierarchy(levels, stencil.bands())
 
 
 class _Ends:

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 
+from ...backends.program import GRANULE
 from ...distinct import add_fingerprints, distinct, distinct_rows, distinct_words
 from ...jit import jit
 from ..layout import Layout, flat_index
@@ -42,6 +44,11 @@ class Classes:
         """The shape of the lattice."""
         return tuple(map(len, self.of))
 
+    @cached_property
+    def counts(self) -> list[int]:
+        """The shape of a field."""
+        return [int(of.max()) + 1 for of in self.of]
+
     @property
     def everywhere(self) -> list[np.ndarray]:
         """The grid of all states."""
@@ -49,10 +56,16 @@ class Classes:
 
     def sample(self, field: np.ndarray, grid: Grid) -> np.ndarray:
         """Return `field` on `grid`. Points outside the lattice take the nearest value."""
-        for axis, at in enumerate(grid):
-            if field.shape[axis] > 1 or len(at) > 1:
-                field = field.take(self.of[axis].take(at, mode="clip"), axis)
-        return field
+        return field.take(self.cells(grid))
+
+    def cells(self, grid: Grid) -> np.ndarray:
+        """Return where a flattened field has the value of each point of `grid`."""
+        cells = self.of[0].take(grid[0], mode="clip")
+        for axis in range(1, len(grid)):
+            cells = (cells * self.counts[axis])[..., None] + self.of[axis].take(
+                grid[axis], mode="clip"
+            )
+        return cells
 
     def refined(self, centres: Grid, steps: Sequence[Iterable[int]]) -> tuple["Classes", Grid]:
         """Classify `centres` by the classes found at the given `steps` from them.
@@ -145,7 +158,7 @@ class Stencil:
     @property
     def stored_values(self) -> int:
         """How many values all the fields hold together."""
-        return len(self.rates) * math.prod(int(of.max()) + 1 for of in self.classes.of)
+        return len(self.rates) * math.prod(self.classes.counts)
 
     def steps(self) -> list[set[int]]:
         """Return the displacements that occur along each axis, 0 among them."""
@@ -163,7 +176,8 @@ class Stencil:
             for k, n in zip(counts, self.shape, strict=True)
         ]
         moves = np.array(list(self.rates), bool).reshape(-1, len(grid)).T
-        rates = [self.classes.sample(field, grid) for field in self.rates.values()]
+        cells = self.classes.cells(grid)
+        rates = [field.take(cells) for field in self.rates.values()]
         totals = np.sort(moves @ np.reshape(rates, (-1, count := math.prod(map(len, grid)))))
         medians = (totals[:, count // 2] + totals[:, (count - 1) // 2]) / 2
         return medians if medians.any() else moves @ [rate.mean() for rate in self.rates.values()]
@@ -175,14 +189,15 @@ class Stencil:
             return self
         steps = [near | {-step for step in near} for near in self.steps()]
         classes, grid = self.classes.refined(self.classes.everywhere, steps)
-        rates = {offset: self.classes.sample(field, grid) for offset, field in self.rates.items()}
+        cells = self.classes.cells(grid)
+        rates = {offset: field.take(cells) for offset, field in self.rates.items()}
         for offset in negative:
             reverse = tuple(-step for step in offset)
             needed = self.classes.sample(np.maximum(-self.rates[offset], 0), moved(grid, reverse))
             for axis in np.flatnonzero(offset).tolist():
                 origin = grid[axis] - offset[axis]
                 needed.swapaxes(axis, 0)[(origin < 0) | (origin >= self.shape[axis])] = 0
-            own = self.classes.sample(self.rates[reverse], grid) if reverse in self.rates else 0
+            own = self.rates[reverse].take(cells) if reverse in self.rates else 0
             rates[reverse] = np.maximum(own + needed, 0)
             if reverse not in negative:
                 rates[offset] = np.maximum(rates[offset], 0)
@@ -197,18 +212,18 @@ class Stencil:
             parts.append(self.classes.lowered(field, src, layout, *ends))
         return LineMatrix.total(parts)
 
-    def dense(self) -> np.ndarray:
-        """Return the matrix whose entry ``[j, i]`` is the rate from state i to j."""
+    def bands(self) -> np.ndarray:
+        """Return the rate from state i to j at ``[j, width + i - j]``, in 2 width + 1 columns."""
         axes = range(len(self.shape))
-        matrix = np.zeros((math.prod(self.shape),) * 2)
-        for offset, field in self.rates.items():
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in axes]
+        steps = [sum(map(operator.mul, offset, strides)) for offset in self.rates]
+        width = -(-max(map(abs, steps), default=0) // GRANULE) * GRANULE
+        bands = np.zeros((math.prod(self.shape), 2 * width + 1))
+        for step, (offset, field) in zip(steps, self.rates.items(), strict=True):
             src = self._origins(offset)
-            ends = (
-                flat_index(axes, moved(src, offset), self.shape),
-                flat_index(axes, src, self.shape),
-            )
-            matrix[ends] = self.classes.sample(field, src).ravel()
-        return matrix
+            targets = flat_index(axes, src, self.shape) + step
+            bands[targets, width - step] = self.classes.sample(field, src).ravel()
+        return bands
 
     def _origins(self, offset: Offset) -> list[np.ndarray]:
         spans = zip(offset, self.shape, strict=True)

@@ -94,37 +94,34 @@ def halve(stencil: Stencil, rule: Rule, lump: bool) -> tuple[Stencil, Transfer]:
     spread = {side: whole * rule.inside(rule.beside(grid, side)) for side in SIDES}
     for side in (-1, 1):
         spread[side] *= rule.neighbour_weight(grid, side)
-    mass = sum(spread.values())
+    mass = spread[-1] + spread[0] + spread[1]
     spread = {side: weight / mass for side, weight in spread.items()}
-    landings: dict[Offset, list[tuple[Offset, np.ndarray]]] = {}
 
     def along(offset: Offset, step: int) -> Offset:
         return (*offset[:axis], step, *offset[axis + 1 :])
 
-    def landing(offset: Offset) -> list[tuple[Offset, np.ndarray]]:
-        """Return the coarse offsets that mass at a fine `offset` is restricted to, and shares."""
-        if offset not in landings:
-            below, between = divmod(offset[axis], 2)
-            landings[offset] = [(along(offset, below), whole)]
-            if between:
-                up = rule.upward_share(moved(grid, offset)) * whole
-                landings[offset] = [(along(offset, below), 1 - up), (along(offset, below + 1), up)]
-        return landings[offset]
-
+    # The net flow into the fine state at each offset from a centre, then into each coarse one.
     here = (0,) * len(grid)
-    rates: dict[Offset, np.ndarray] = defaultdict(lambda: 0 * whole)
+    arriving: dict[Offset, np.ndarray] = defaultdict(lambda: np.zeros(whole.shape))
+    rates: dict[Offset, np.ndarray] = defaultdict(lambda: np.zeros(whole.shape))
     for side in SIDES:
-        origins, leaving = rule.beside(grid, side), 0 * whole
+        origins, start = fine.cells(rule.beside(grid, side)), arriving[along(here, side)]
         for offset, field in stencil.rates.items():
-            flow = spread[side] * fine.sample(field, origins)
+            flow = spread[side] * field.take(origins)
             if lump and not offset[axis]:
                 rates[offset] += flow
-                continue
-            leaving += flow
-            for target, share in landing(along(offset, offset[axis] + side)):
-                rates[target] += share * flow
-        for target, share in landing(along(here, side)):
-            rates[target] -= share * leaving
-    gather = {side: dict(landing(along(here, side)))[here] for side in SIDES}
+            else:
+                start -= flow
+                arriving[along(offset, offset[axis] + side)] += flow
+    gather = {0: whole}
+    for offset, flow in arriving.items():
+        below, between = divmod(offset[axis], 2)
+        if between:
+            up = rule.upward_share(moved(grid, offset))
+            rates[along(offset, below + 1)] += up * flow
+            flow = (1 - up) * flow
+            if offset == along(here, offset[axis]) and offset[axis] in SIDES:
+                gather[offset[axis]] = up if offset[axis] < 0 else 1 - up
+        rates[along(offset, below)] += flow
     kept = {offset: field for offset, field in rates.items() if any(offset) and field.any()}
     return Stencil(classes, kept), Transfer(axis, centres[axis], classes, gather, spread)
