@@ -9,9 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..program import Program, Stage
+from ..program import STOP, Program, Stage
 
 _WORK_PER_STRIP = 40_000  # Multiplications.
+# A stage does this many values on each side of the rows before the next has its turn. They stay in
+# cache, and a long run of like ops lets the processor foresee their branches and reads.
+_STRIDE = 1 << 14
 
 #: Lists of ops that may run side by side, once the previous phase has finished.
 Phase = list[np.ndarray]
@@ -23,7 +26,7 @@ def schedule(program: Program, systems: int, threads: int) -> tuple[np.ndarray, 
     strips = 1 if systems % threads == 0 or systems >= 3 * threads else threads
     phases: list[Phase] = []
     for stages in program.passes:
-        for phase in _phases(stages, strips, sum(map(program.work, stages))):
+        for phase in _phases(program, stages, strips):
             if phases and len(phase) == len(phases[-1]) == 1:
                 phases[-1] = [np.concatenate(phases[-1] + phase)]
             else:
@@ -38,7 +41,8 @@ def schedule(program: Program, systems: int, threads: int) -> tuple[np.ndarray, 
     return np.concatenate([ops for phase in phases for ops in phase]), np.array(tasks)
 
 
-def _phases(stages: list[Stage], strips: int, work: int) -> Iterator[Phase]:
+def _phases(program: Program, stages: list[Stage], strips: int) -> Iterator[Phase]:
+    work = sum(map(program.work, stages))
     strips = max(min(strips, work // _WORK_PER_STRIP), 1)
     # A stage must not read a line too early, nor overwrite one that its forerunner still needs.
     reach = np.array([stage.reach for stage in stages])
@@ -46,7 +50,8 @@ def _phases(stages: list[Stage], strips: int, work: int) -> Iterator[Phase]:
     ops = np.concatenate([np.arange(stage.ops.start, stage.ops.stop) for stage in stages])
     place = np.concatenate([stage.place for stage in stages])
     lag = np.repeat(lags, [len(stage.ops) for stage in stages])
-    wavefront = np.argsort(place + lag, kind="stable")
+    rows_per_turn = max(_STRIDE // program.ops[ops, STOP].max(initial=1), 1)
+    wavefront = np.argsort((place + lag) // rows_per_turn, kind="stable")
     width = -(-(int(place.max()) + 1) // strips)
     too_narrow = width <= 2 * (lags[-1] + reach.max())
     if strips == 1 or (too_narrow and work < strips * len(stages) * _WORK_PER_STRIP):
