@@ -175,12 +175,12 @@ def test_large_explicit_chains_by_diagonals_and_by_rows(method, shuffled):
 
 
 @pytest.mark.parametrize(
-    ("loads", "time", "sampled"),
+    ("loads", "time", "may_sample"),
     [((1.02, 1.1), 10, False), ((1.02, 1.1), 10, True), ((1.5, 0.7), 3, True)],
 )
-def test_one_basis_crosses_a_large_drifting_lattice(loads, time, sampled, monkeypatch):
+def test_one_basis_crosses_a_large_drifting_lattice(loads, time, may_sample, monkeypatch):
     """The small matrix is both stiff and far from normal here. The first queue is a chain alone."""
-    if not sampled:
+    if not may_sample:
         monkeypatch.setattr(arnoldi, "WORTH_SAMPLING", np.inf)
     queues = [tg.Queue(1500 * load, 300, capacity=700, servers=5) for load in loads]
     solution = tg.solve(tg.overflow_network(queues), time, method="krylov")

@@ -2,10 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..backends.program import FIRST, GRANULE, START, STOP, TARGET, Kind, Program, Stage
+from ..backends.program import (
+    FIRST,
+    GRANULE,
+    KIND,
+    LAST,
+    SPLIT,
+    START,
+    STOP,
+    TARGET,
+    Kind,
+    Program,
+    Stage,
+)
+from ..jit import jit
 from .layout import Layout
 from .lines import LineMatrix
 
@@ -21,14 +35,16 @@ class Buffer:
     layout: Layout
     place: np.ndarray | None = None
 
-    def line_addresses(self, lines: np.ndarray) -> np.ndarray:
-        """Return where `lines` begin."""
-        return self.address + (lines + 1) * self.layout.pitch
+    @cached_property
+    def addresses(self) -> np.ndarray:
+        """Where each line begins."""
+        return self.address + self.layout.pitch * np.arange(1, self.layout.lines + 1)
 
-    def line_places(self, lines: np.ndarray) -> np.ndarray:
-        """Return the places of `lines`: by default, the numbers of their rows."""
-        rows = lines // self.layout.sides
-        return rows if self.place is None else self.place[rows]
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The place of each line: by default, the number of its row."""
+        rows = np.arange(self.layout.rows) if self.place is None else self.place
+        return rows.repeat(self.layout.sides)
 
 
 class Assembler:
@@ -52,25 +68,24 @@ class Assembler:
 
         Given a `diagonal`, the ops relax: they divide by it, shifted.
         """
-        fields = []
-        for number, (matrix, buffer) in enumerate([*parts, (diagonal, target)]):
-            if matrix is not None:
-                source = buffer.line_addresses(matrix.src) + matrix.offset
-                distance = abs(buffer.line_places(matrix.src) - target.line_places(matrix.out))
-                key = 2 * matrix.out + (number == len(parts))
-                fields.append((key, source, self._place_tables(matrix), matrix.weight, distance))
-        key, source, table, weight, distance = map(np.concatenate, zip(*fields, strict=True))
-        order = np.argsort(key, kind="stable")
-        bounds = np.searchsorted(key[order], np.arange(2 * target.layout.lines + 1))
-        bounds += sum(len(entries[0]) for entries in self._entries)
-        self._entries.append((source[order], table[order], weight[order]))
+        parts = [*parts, *([] if diagonal is None else [(diagonal, target)])]
+        # Each line has a run of entries that it sums, and then a run for its diagonal.
+        runs = [2 * matrix.out for matrix, _ in parts]
+        runs[-1] += diagonal is not None
+        ends = np.bincount(np.concatenate(runs), minlength=2 * target.layout.lines).cumsum()
+        bounds = np.concatenate([[0], ends])
+        entries = np.empty(ends[-1], int), np.empty(ends[-1], int), np.empty(ends[-1])
+        free, reach = bounds.copy(), 0
+        for run, (matrix, buffer) in zip(runs, parts, strict=True):
+            lines = buffer.addresses, buffer.places, target.places
+            tables = self._place_tables(matrix.tables), matrix.tables.shape[1]
+            reach = max(reach, _deal(*entries, free, run, *matrix[:-1], *lines, *tables))
+        bounds += sum(len(earlier[0]) for earlier in self._entries)
+        self._entries.append(entries)
+        columns = bounds[:-1:2], bounds[1::2], bounds[2::2]
         kind = Kind.SUM if diagonal is None else Kind.RELAX
-        reach = int(distance.max(initial=0))
-        return [
-            self._stage(kind, target, lines, [bounds[2 * lines + k] for k in range(3)], reach)
-            for lines in groups
-            if len(lines)
-        ]
+        ops = self._line_ops(kind, target, columns)
+        return [self._stage(ops, target, lines, reach) for lines in groups if len(lines)]
 
     def move(
         self, target: Buffer, target_slots: np.ndarray, source: Buffer, slots: np.ndarray
@@ -82,17 +97,14 @@ class Assembler:
         lines = np.arange(layout.lines)
         rows, side = np.divmod(lines, layout.sides)
         first = self._place_index(index) + side * layout.pitch
-        columns = [source.line_addresses(rows * source.layout.sides), first, first]
-        return self.trim(target, target_slots, self._stage(Kind.MOVE, target, lines, columns, 0))
+        columns = source.addresses[rows * source.layout.sides], first, first
+        stage = self._stage(self._line_ops(Kind.MOVE, target, columns), target, lines, 0)
+        return self.trim(target, target_slots, stage)
 
     def trim(self, target: Buffer, slots: np.ndarray, stage: Stage) -> Stage:
         """Cut the latest `stage` down to what it takes to write `slots` in each row of `target`."""
         ops, pitch = self._ops.pop(), target.layout.pitch
-        sides = target.layout.sides
-        used = [slots[slots // pitch == side] % pitch // GRANULE for side in range(sides)]
-        spans = GRANULE * np.array([(at.min(initial=pitch), at.max(initial=-1) + 1) for at in used])
-        start, stop = spans[((ops[:, TARGET] - target.address) // pitch - 1) % sides].T
-        ops[:, START], ops[:, STOP] = ops[:, START].clip(min=start), ops[:, STOP].clip(max=stop)
+        _cut_to(ops, slots, target.address + pitch, pitch, target.layout.sides)
         kept = ops[:, START] < ops[:, STOP]
         return self._add(ops[kept], stage.place[kept], stage.reach)
 
@@ -116,24 +128,26 @@ class Assembler:
         ops = np.concatenate(self._ops)
         return Program(ops, source, table, weight, tables, index, passes)
 
-    def _place_tables(self, matrix: LineMatrix) -> np.ndarray:
-        tables = matrix.tables
+    def _place_tables(self, tables: np.ndarray) -> int:
         if id(tables) not in self._tables:
             self._tables[id(tables)] = self._tables_end, tables
             self._tables_end += tables.size + -tables.size % _CACHE_LINE
-        return self._tables[id(tables)][0] + matrix.table * tables.shape[1]
+        return self._tables[id(tables)][0]
 
     def _place_index(self, index: np.ndarray) -> int:
         self._index.append(index)
         return sum(map(len, self._index[:-1]))
 
-    def _stage(
-        self, kind: Kind, target: Buffer, lines: np.ndarray, columns: list[np.ndarray], reach: int
-    ) -> Stage:
-        length, place = target.layout.length, target.line_places(lines)
-        ops = np.empty((len(lines), 7), np.int64)
-        ops[:, : STOP + 1] = kind, 0, 0, length
-        ops[:, TARGET], ops.T[FIRST:] = target.line_addresses(lines), columns
+    @staticmethod
+    def _line_ops(kind: Kind, target: Buffer, columns: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Return an op for each whole line of `target`."""
+        ops = np.zeros((target.layout.lines, LAST + 1), np.int64)
+        ops[:, KIND], ops[:, TARGET], ops[:, STOP] = kind, target.addresses, target.layout.length
+        ops[:, FIRST], ops[:, SPLIT], ops[:, LAST] = columns
+        return ops
+
+    def _stage(self, line_ops: np.ndarray, target: Buffer, lines: np.ndarray, reach: int) -> Stage:
+        ops, place, length = line_ops.take(lines, 0), target.places[lines], target.layout.length
         if length > _LONGEST_OP:
             starts = np.arange(0, length, _LONGEST_OP)
             ops, place = ops.repeat(len(starts), axis=0), place.repeat(len(starts))
@@ -145,3 +159,45 @@ class Assembler:
         first = sum(map(len, self._ops))
         self._ops.append(ops)
         return Stage(range(first, first + len(ops)), place, reach)
+
+
+@jit
+def _deal(
+    sources: np.ndarray,
+    tables: np.ndarray,
+    weights: np.ndarray,
+    free: np.ndarray,
+    run: np.ndarray,
+    out: np.ndarray,
+    src: np.ndarray,
+    offset: np.ndarray,
+    weight: np.ndarray,
+    table: np.ndarray,
+    addresses: np.ndarray,
+    src_places: np.ndarray,
+    out_places: np.ndarray,
+    first_table: int,
+    length: int,
+) -> int:
+    """Write each entry of a matrix to the next `free` spot of its `run`, and return their reach."""
+    reach = 0
+    for k in range(len(run)):
+        spot = free[run[k]]
+        free[run[k]] += 1
+        sources[spot], weights[spot] = addresses[src[k]] + offset[k], weight[k]
+        tables[spot] = first_table + length * table[k]
+        reach = max(reach, abs(src_places[src[k]] - out_places[out[k]]))
+    return reach
+
+
+@jit
+def _cut_to(ops: np.ndarray, slots: np.ndarray, first_line: int, pitch: int, sides: int) -> None:
+    for side in range(sides):
+        start, stop = pitch, 0
+        for slot in slots:
+            if slot // pitch == side:
+                at = slot % pitch // GRANULE * GRANULE
+                start, stop = min(start, at), max(stop, at + GRANULE)
+        for op in ops:
+            if (op[TARGET] - first_line) // pitch % sides == side:
+                op[START], op[STOP] = max(op[START], start), min(op[STOP], stop)

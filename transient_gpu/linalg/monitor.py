@@ -40,7 +40,8 @@ class Monitor:
         planes = planes_of(shifts)
         sums = np.ascontiguousarray(goal.weights if goal else np.zeros((0, planes)))
         # In the last row nothing cancels, so it follows the errors of the systems themselves.
-        self.on_corrections = np.vstack([sums, np.ones(planes)])
+        self.on_corrections = np.concatenate([sums, np.ones((1, planes))])
+        self.heaviest = float(abs(sums).max(initial=0))
         # An error in a mode too slow for the cycle to see still leaves shift * error as residual.
         self.on_residuals = (sums.view(shifts.dtype) / shifts.conj()).view(float)
         gain = abs(self.on_residuals).sum(axis=1).max(initial=0)
@@ -68,35 +69,56 @@ class Monitor:
         If the cycle is `trusted`, it reduces every error, so a small correction means a small
         error. If convergence is `smooth`, the latest ratio foretells the next.
         """
+        plain = trusted and not self.tol
         # Sums over a batch are costly, above all across ranks, and matter only near the end.
-        far = trusted and not self.tol and self.systems > 1 and self._next_shortfall() > _FAR
-        alone = trusted and not self.tol and len(correction) == 1
-        sums, block = 0 if far or alone else len(self.on_corrections) - 1, self.block
-        weights = self.on_corrections[-1 - sums :]
-        self.backend.measure(self.scalars[: 3 * sums + 3], weights, correction)
-        if self.tol or (sums and not trusted):
-            measures = self.scalars[block : block + 3 * len(self.on_residuals)]
-            self.backend.measure(measures, self.on_residuals, residual)
-        scalars = self.backend.download(self.scalars)
-        corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
-        if self.ranks:
-            totals = self.ranks.gather("step", (corrections[sums], scalars[2 * block :]))
-            corrections[sums], scalars[2 * block :] = map(sum, zip(*totals, strict=True))
-        if self.ranks and sums:
-            corrections[:sums, L1] = self._across_ranks(weights[:sums], correction)
-            if not trusted:
-                residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)
-        size, change = float(corrections[sums, L1]), corrections[:sums, L1].max(initial=0)
-        if alone:  # Each sum is a multiple of the one plane.
-            change = size * abs(self.on_corrections[:-1]).max(initial=0)
-        self.change = self.change * size / self.sizes[-1][0] if far else float(change)
+        far = plain and self.systems > 1 and self._next_shortfall() > _FAR
+        if far or (plain and len(correction) == 1):
+            self.backend.measure(self.scalars[:3], self.on_corrections[-1:], correction)
+            scalars = self._read(0)
+            size, hidden, squares = float(scalars[L1]), 0.0, scalars[:0]
+            # On a single plane, each sum is just a multiple of it.
+            self.change = size * (self.change / self.sizes[-1][0] if far else self.heaviest)
+        else:
+            scalars, size, hidden, squares = self._measure_sums(residual, correction, trusted)
         self.sizes.append((size, self.change))
         self.diverged = not (size <= _BLOW_UP * max(self.sizes[0][0], 1 / self.smallest_shift))
         if not self.diverged:
-            hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
-            self._judge(smooth, hidden, residuals[sums : len(self.on_residuals), SQUARES])
+            self._judge(smooth, hidden, squares)
             self.solved &= not far
-        return scalars[2 * block :]
+        return scalars[2 * self.block :]
+
+    def _measure_sums(
+        self, residual: Array, correction: Array, trusted: bool
+    ) -> tuple[np.ndarray, float, float, np.ndarray]:
+        """Find the `change` in the goal's sums.
+
+        Returns the scalars, the correction's size, the error that the residual gives away, and each
+        plane's squared residual.
+        """
+        sums, block = len(self.on_corrections) - 1, self.block
+        self.backend.measure(self.scalars[: 3 * sums + 3], self.on_corrections, correction)
+        if self.tol or (sums and not trusted):
+            measures = self.scalars[block : block + 3 * len(self.on_residuals)]
+            self.backend.measure(measures, self.on_residuals, residual)
+        scalars = self._read(sums)
+        corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
+        if self.ranks and sums:
+            corrections[:sums, L1] = self._across_ranks(self.on_corrections[:sums], correction)
+            if not trusted:
+                residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)
+        self.change = float(corrections[:sums, L1].max(initial=0))
+        hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
+        squares = residuals[sums : len(self.on_residuals), SQUARES]
+        return scalars, float(corrections[sums, L1]), hidden, squares
+
+    def _read(self, row: int) -> np.ndarray:
+        """Return the scalars, with one `row` of measures and the spare ones added over the ranks."""
+        scalars = self.backend.download(self.scalars)
+        if self.ranks:
+            measures, spare = scalars[3 * row : 3 * row + 3], scalars[2 * self.block :]
+            totals = self.ranks.gather("step", (measures, spare))
+            measures[:], spare[:] = map(sum, zip(*totals, strict=True))
+        return scalars
 
     def _next_shortfall(self) -> float:
         """Foretell by what factor the next step will miss the goal, or give 0 if it is unknown."""

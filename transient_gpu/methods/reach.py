@@ -16,6 +16,7 @@ from .base import Task
 
 _WIDEST_AXIS, _HOPELESS = 1 << 22, 1e9  # States. The search for a box stops beyond these.
 _SHORT_AXIS = 8
+_LADDER = np.linspace(0, 1, 24)[:, None]
 
 
 class _Axis:
@@ -42,17 +43,18 @@ class _Axis:
         ends = np.flatnonzero(np.append((rates[:, 1:] != rates[:, :-1]).any(axis=0), True))
         edge = (sign * at).max()
         places = sign * self.span[::sign][0] + ends - edge
-        theta = np.geomspace(0.5 / len(self.span), 30 / steps.max(), 24)[:, None]
+        least, most = 0.5 / len(self.span), 30 / steps.max()
+        theta = least * (most / least) ** _LADDER
         growth = np.expm1(theta * steps) @ rates[:, ends]
         exponents = np.log(mass) + theta * (sign * at - edge)
         begun = np.logaddexp.reduce(exponents, axis=1)
-        best = math.inf
-        for a in (*growth[:, [len(ends) // 2, max(len(ends) - 2, 0), -1]].T, growth.max(axis=1)):
-            a = np.maximum(a, 0)
-            with np.errstate(divide="ignore", over="ignore"):
-                b = (np.log(np.maximum(growth - a[:, None], 0)) + theta * places).max(axis=1)
-                cost = np.logaddexp(begun, b + math.log(time)) + a * time - math.log(risk)
-                best = min(best, (cost / theta[:, 0]).min())
+        tried = growth[:, [len(ends) // 2, max(len(ends) - 2, 0), -1, 0]].T
+        tried[-1] = growth.max(axis=1)
+        a = np.maximum(tried, 0)
+        with np.errstate(divide="ignore", over="ignore"):
+            b = (np.log(np.maximum(growth - a[..., None], 0)) + theta * places).max(axis=2)
+            cost = np.logaddexp(begun, b + math.log(time)) + a * time - math.log(risk)
+        best = np.fmin.reduce((cost / theta[:, 0]).min(axis=1), initial=math.inf)
         return float(sign * (edge + best))
 
     def bump(self, mean: float, size: int, time: float) -> tuple[float, float]:

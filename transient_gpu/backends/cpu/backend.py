@@ -1,6 +1,5 @@
 """The back-end interface on the CPU."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,12 +101,7 @@ class CpuBackend(Backend):
     name = "cpu"
 
     def __init__(self, threads: int | None = None) -> None:
-        self._wanted = threads
-
-    @cached_property
-    def threads(self) -> int:
-        """Found only when needed, since reading the limits would slow a tiny solve."""
-        return self._wanted or thread_count()
+        self.threads = threads or thread_count()
 
     def free_memory(self) -> int:
         return available_memory()
@@ -141,14 +135,12 @@ class CpuBackend(Backend):
 
     def measure(self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> None:
         weights = np.ascontiguousarray(weights, float)
-        partial = np.empty((_chunks(vectors), len(weights), 3))
-        self._by_chunk(kernels.measure, vectors, partial, weights, vectors)
-        partial.sum(axis=0, out=out.reshape(-1, 3))
+        partial = np.zeros((_chunks(vectors), out.size))
+        self._by_chunk(kernels.measure, vectors, out.reshape(-1), partial, weights, vectors)
 
     def dots(self, out: np.ndarray, vectors: np.ndarray, vector: np.ndarray) -> None:
         partial = np.empty((_chunks(vectors), len(vectors)))
-        self._by_chunk(kernels.dots, vectors, partial, vectors, vector)
-        partial.sum(axis=0, out=out)
+        self._by_chunk(kernels.dots, vectors, out, partial, vectors, vector)
 
     def margins(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return matrix.sum(axis=1), matrix.sum(axis=0)

@@ -50,8 +50,8 @@ def _joined(ticket: np.ndarray, call: tuple[int, int]) -> Any:
 
 
 @inline
-def leave(ticket: np.ndarray, member: Any) -> None:
-    """End a kernel. The first to have come waits for the others."""
+def leave(ticket: np.ndarray, member: Any) -> bool:
+    """End a kernel. The first to have come waits for the others, and it alone gets True."""
     seat, mode = member
     restore_subnormals(mode)
     if not seat:
@@ -60,6 +60,7 @@ def leave(ticket: np.ndarray, member: Any) -> None:
         ticket[_JOINED] = ticket[_FINISHED] = 0
         for other in range(ticket[_HELPERS] + 1):
             ticket[_CLAIMED + _LINE * other] = 0
+    return not seat
 
 
 @inline

@@ -87,6 +87,15 @@ def combine(
 
 
 @inline
+def _add_up(out: np.ndarray, partial: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] = 0
+    for shares in partial:
+        for k in range(len(out)):
+            out[k] += shares[k]
+
+
+@inline
 def _measure(mix: Any, measures: np.ndarray, p: int, stop: int, zero: Any) -> int:
     sums = sizes = squares = zero
     while p + lanes(zero) <= stop:
@@ -102,27 +111,37 @@ def _measure(mix: Any, measures: np.ndarray, p: int, stop: int, zero: Any) -> in
 
 @kernel
 def measure(
-    ticket: np.ndarray, tasks: int, partial: np.ndarray, weights: np.ndarray, vectors: np.ndarray
+    ticket: np.ndarray,
+    tasks: int,
+    out: np.ndarray,
+    partial: np.ndarray,
+    weights: np.ndarray,
+    vectors: np.ndarray,
 ) -> None:
-    """Write each chunk's share of the measures of ``weights @ vectors``."""
+    """Write the measures of ``weights @ vectors``, by way of each chunk's share."""
     member = join(ticket)
     task = claim(ticket, member, 0, tasks)
     while task < tasks:
         start, stop = _chunk(task, vectors)
         for row in range(len(weights)):
             mix = weights[row], _used(weights[row]), vectors
-            partial[task, row, SUM] = partial[task, row, L1] = partial[task, row, SQUARES] = 0
-            p = _measure(mix, partial[task, row], start, stop, half(full(weights, None)))
-            _measure(mix, partial[task, row], p, stop, narrow(weights))
+            p = _measure(mix, partial[task, 3 * row :], start, stop, half(full(weights, None)))
+            _measure(mix, partial[task, 3 * row :], p, stop, narrow(weights))
         task = claim(ticket, member, 0, tasks)
-    leave(ticket, member)
+    if leave(ticket, member):
+        _add_up(out, partial)
 
 
 @kernel
 def dots(
-    ticket: np.ndarray, tasks: int, partial: np.ndarray, vectors: np.ndarray, vector: np.ndarray
+    ticket: np.ndarray,
+    tasks: int,
+    out: np.ndarray,
+    partial: np.ndarray,
+    vectors: np.ndarray,
+    vector: np.ndarray,
 ) -> None:
-    """Write each chunk's share of ``vectors @ vector``."""
+    """Write ``vectors @ vector``, by way of each chunk's share."""
     member = join(ticket)
     task = claim(ticket, member, 0, tasks)
     while task < tasks:
@@ -136,4 +155,5 @@ def dots(
                 rest = load(vectors[row], p, rest) * load(vector, p, rest)
             partial[task, row] = total(sums) + total(rest)
         task = claim(ticket, member, 0, tasks)
-    leave(ticket, member)
+    if leave(ticket, member):
+        _add_up(out, partial)

@@ -67,9 +67,9 @@ class CycleBuilder:
         # Lines of one colour that read each other cannot be updated in place.
         in_place = not (self._sweeps and (turn[stale.src] == turn[stale.out]).any())
         buffers = [x] if in_place else [x, self._allocate(layout)]
-        # Red-black smooths best. On each coarser level a sweep costs less, and saves as much.
-        red_black = in_place and len(colours) <= 2 and len(layout.shape) <= 3 and level.link
-        sweeps = min((1 if red_black else 2) + depth, self._sweeps)
+        # One red-black sweep smooths a calm level. Below it, sweeps cost less and save as much.
+        easy = level.calm and in_place and len(colours) <= 2
+        sweeps = min(1 if easy else 2 + depth, self._sweeps)
         sweeps_into = [
             sums(new, [(identity, rhs), (fresh, new), (stale, old)], colours, level.exits)
             for new, old in zip(buffers[:sweeps], buffers[::-1], strict=False)

@@ -39,12 +39,16 @@ class Link:
 
 @dataclass(frozen=True)
 class Level:
-    """A chain's off-diagonal rates and exit rates, and its link to a coarser one."""
+    """A chain's off-diagonal rates and exit rates, and its link to a coarser one.
+
+    A `calm` level is a finest one with no marked drift, whose smoothing is easiest.
+    """
 
     layout: Layout
     jumps: LineMatrix
     exits: LineMatrix
     link: Link | None = None
+    calm: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,14 +82,15 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
         axes = _fastest_axes(stencil)
         if not axes:  # Nothing moves any more, so smoothing is exact.
             return Hierarchy([*levels, Level(layout, jumps, exits)], None)
-        transfers = []
+        transfers, calm = [], not (levels or lump)
         for axis in sorted(axes, key=lambda axis: axis in layout.column_axes):
             rule = Rule(stencil, axis, ends.keep(axis, stencil.shape[axis]))
+            calm = calm and not rule.drifts
             stencil, transfer = halve(stencil, rule, lump)
             transfers.append(transfer)
         stencil = stencil.nonnegative()
         coarse = Layout(stencil.shape, layout.column_axes)
-        levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse)))
+        levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse), calm))
         layout = coarse
     return Hierarchy(levels, stencil.bands())
 

@@ -12,6 +12,7 @@ import numpy as np
 from .stencil import Classes, Grid, Offset, Stencil, moved
 
 SIDES = (-1, 0, 1)
+_BALANCED = 0.05
 
 
 class Rule:
@@ -38,6 +39,12 @@ class Rule:
     def coarse_size(self) -> int:
         """The number of coarse states on the axis."""
         return self.size // 2 + (not self.merges_last)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether jumps one way clearly outweigh those the other way, away from the ends."""
+        quartiles = [np.arange(size, 4 * size, size) // 4 for size in self.classes.shape]
+        return abs(self.classes.sample(self.share, quartiles) - 0.5).max() > _BALANCED
 
     def upward_share(self, grid: Grid) -> np.ndarray:
         """Return the share of each in-between state's mass that is restricted upwards."""

@@ -1,6 +1,7 @@
 """The basis of shift-and-invert Arnoldi."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -79,13 +80,17 @@ class Arnoldi:
         """Return the weights on the stored vectors that `coefficients` stand for."""
         return coefficients * self.factors[: self.size]
 
+    @cached_property
+    def _sampler(self) -> Sketch:
+        return Sketch(self.backend, self.basis.shape[1], self.capacity + 1)
+
     def _choose_inner_product(self) -> None:
         """Sample if the first solution is spread out. A basis must keep to one inner product."""
         length = self.basis.shape[1]
         if self.may_sample:
             measures = self._measure(self.basis[1:2])
             if measures[L1] ** 2 > _WELL_SPREAD * length * measures[SQUARES]:
-                self.sketch = Sketch(self.backend, length, self.capacity + 1)
+                self.sketch = self._sampler
                 self.squares[0] = self._squares(0, self.squares[0])
 
     def _components(self, number: int) -> np.ndarray:

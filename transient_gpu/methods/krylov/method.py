@@ -107,8 +107,9 @@ class _Run:
         nearest = max(spans[0], last / _WIDEST_RANGE) if self.regular else last / _GROWTH
         arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * last))
         probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
-        sensitivity, truncation, inexact, next_look, projection = 1.0, 1.0, 0.0, 0.0, None
-        looked, gain, least_skip = 0, 1.0, min(_SMALL_SOLVE / self.leg.operator.size, 3)
+        sensitivity, truncation, inexact, projection = 1.0, 1.0, 0.0, None
+        next_look = least_skip = min(_SMALL_SOLVE / self.leg.operator.size, 3)
+        looked, gain = 0, 1.0  # The size at the last look, and the progress of a step by then.
         while not arnoldi.exhausted:
             # Each vector counts for less than the one before, so its solve may be looser.
             allowance = max(budget - 2 * inexact, 0.05 * budget)

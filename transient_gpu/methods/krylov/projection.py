@@ -19,7 +19,7 @@ from .pade import exponential
 _GROWING = 3.0  # A Ritz value that would grow by more than exp(this) is spurious, and is left out.
 _RAYS = np.outer(np.geomspace(0.1, 3e3, 16), np.exp(1j * np.radians([180, 150, 125]))).ravel()
 _SAFETY = 3.0
-_CONDITION_PER_TOL, _WELL_CONDITIONED = 1e13, (1e3, 1e5)
+_CONDITION_PER_TOL, _WELL_CONDITIONED, _ILL_CONDITIONED = 1e13, 1e3, 1e5
 _DIED_OUT = 40  # Times the time, the rate of decay beyond which a mode need not be resolved.
 
 
@@ -49,7 +49,9 @@ class Projection:
         self.flaws = abs(hessenberg @ self.pulls - self.modes).sum(axis=0)
         # Drift makes the eigenvectors dependent.
         condition, self.tol = abs(self.modes).sum() + self.miss / EPSILON, tol
-        self.by_modes = condition < np.clip(_CONDITION_PER_TOL * tol, *_WELL_CONDITIONED)
+        self.by_modes = condition < min(
+            max(_CONDITION_PER_TOL * tol, _WELL_CONDITIONED), _ILL_CONDITIONED
+        )
 
     def coefficients(self, time: float, mean: bool = False) -> np.ndarray:
         """Return the solution at `time` in the basis, or its `mean` up to then."""
@@ -77,8 +79,8 @@ class Projection:
             # Round-off inflates either way to the gains, so the smaller is the better.
             same = self.miss < 1e-6 and ritz.real.max() <= _GROWING
             gains = np.minimum(gains, solved) if same else solved
-        parts = _SAFETY * np.append(gains, gains[-1]) * self.defects
-        return float(parts[-1]), float(parts[:-1].sum() + rounding)
+        truncation, inexact = gains[-1] * self.defects[-1], gains @ self.defects[:-1]
+        return float(_SAFETY * truncation), float(_SAFETY * inexact + rounding)
 
     def _without_modes(self, time: float, mean: bool) -> tuple[np.ndarray, float]:
         """Return the coefficients and their rounding error.
