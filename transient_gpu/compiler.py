@@ -54,7 +54,7 @@ def _source_stamp() -> str:
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use, releasing the GIL while it runs."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     dispatcher = numba.njit(function, **options)
     with suppress(RuntimeError):  # Neither the install nor the home folder can be written.
         dispatcher._cache = _SharedCache(function)
@@ -63,7 +63,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` without Numba's runtime, so that it cannot allocate."""
-    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
+    return compiled(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -48,12 +48,15 @@ def distinct_words(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[:count], which
 
 
-@jit
 def add_fingerprints(
     totals: np.ndarray, group: np.ndarray, values: np.ndarray, salt: np.ndarray
 ) -> None:
     """Add a hash of each value and its salt to its group's total, which tells groups apart."""
-    bits = values.view(np.uint64)
+    _add_hashes(totals, group, values.view(np.uint64), salt)
+
+
+@jit
+def _add_hashes(totals: np.ndarray, group: np.ndarray, bits: np.ndarray, salt: np.ndarray) -> None:
     for k in range(len(group)):
         totals[group[k]] += _mixed(bits[k] + _mixed(np.uint64(2 * salt[k] + 1)))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..distinct import add_fingerprints, distinct, distinct_words
+from ..distinct import add_fingerprints, distinct, distinct_rows, distinct_words
 from ..jit import jit
 from .layout import Layout
 from .terms import Entries, KroneckerSum, kron
@@ -68,7 +68,7 @@ class LineMatrix(NamedTuple):
 
     def tidied(self) -> "LineMatrix":
         """Drop the tables that are unused, zero or repeated."""
-        return LineMatrix(*_tidied(*self))
+        return LineMatrix(*_tidied(*self, *distinct_rows(self.tables)))
 
     def outflow(self) -> "LineMatrix":
         """Return the diagonal of column sums, with one entry for each of this matrix's."""
@@ -132,11 +132,11 @@ def _outer(
     length: int,
 ) -> tuple[np.ndarray, ...]:
     """Sort the moves between columns into bands, and give each move between rows every band."""
-    bands = np.zeros((len(to), 3), np.int64)  # The side it goes to and comes from, and the offset.
+    bands = np.zeros((len(to), 3), np.uint32)  # The side it goes to and comes from, and the offset.
     for k in range(len(to)):
         bands[k, 0], bands[k, 1] = side[to[k]], side[origin[k]]
-        bands[k, 2] = origin[k] // 2 - to[k] // 2
-    first, band = distinct_words(bands.view(np.uint32))
+        bands[k, 2] = length + (origin[k] >> 1) - (to[k] >> 1)
+    first, band = distinct_words(bands)
     count, sides = len(first), min(len(side), 2)
     tables = np.zeros((len(values) * count, length), np.float64)
     for row in range(len(values)):
@@ -149,7 +149,10 @@ def _outer(
             entry, weights[move * count + k] = move * count + k, weight[move]
             entries[0, entry] = out[move] * sides + bands[first[k], 0]
             entries[1, entry] = src[move] * sides + bands[first[k], 1]
-            entries[2, entry], entries[3, entry] = bands[first[k], 2], kind[move] * count + k
+            entries[2, entry], entries[3, entry] = (
+                bands[first[k], 2] - length,
+                kind[move] * count + k,
+            )
     return entries[0], entries[1], entries[2], weights, entries[3], tables
 
 
@@ -161,8 +164,9 @@ def _tidied(
     weight: np.ndarray,
     table: np.ndarray,
     tables: np.ndarray,
+    first: np.ndarray,
+    which: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    first, which = distinct_words(tables.view(np.uint32))
     numbers = np.zeros(len(first), np.int64)  # Plus 1, once a table is met. It is -1 if zero.
     kept = np.zeros((len(first), tables.shape[1]), np.float64)
     entries, weights = np.zeros((4, len(out)), np.int64), np.zeros(len(out), np.float64)

@@ -33,7 +33,7 @@ def load(program: Program, dtype: DTypeLike) -> tuple[np.ndarray, Entries]:
     ops = np.zeros((len(program.ops), PLAIN_STOP + 1), np.int64)
     ops[:, :PLAIN_START] = program.ops
     tables, constants = aligned_copy(program.tables, dtype), np.full(len(program.table), np.nan)
-    _find_plain_spans(ops, program.table, tables, constants)
+    _find_plain_spans(ops, program.table, tables.astype(float), constants)
     _find_patterns(ops, program.index)
     weight = program.weight.astype(dtype)
     plain = weight * constants.astype(dtype)

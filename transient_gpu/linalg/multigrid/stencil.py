@@ -105,13 +105,13 @@ def _factorised(
 
     Rows share their values if they differ only by a factor, in single precision.
     """
-    scale, rounded = np.zeros(len(field), np.float64), np.zeros(field.shape, np.float32)
+    scale, rounded = np.zeros(len(field), np.float64), np.zeros(field.shape, np.uint32)
     for row in range(len(field)):
         for value in field[row]:
             scale[row] = max(scale[row], abs(value))
         for column in range(field.shape[1] if scale[row] else 0):
-            rounded[row, column] = field[row, column] / scale[row]
-    first, which = distinct_words(rounded.view(np.uint32))
+            rounded[row, column] = np.float32(field[row, column] / scale[row]).view(np.uint32)
+    first, which = distinct_words(rounded)
     values = np.zeros((len(first), len(columns)), np.float64)
     for number, row in enumerate(first):
         for k in range(len(columns) if scale[row] else 0):
