@@ -39,8 +39,8 @@ class Monitor:
         self.smallest_shift = float(abs(shifts).min())
         planes = planes_of(shifts)
         sums = np.ascontiguousarray(goal.weights if goal else np.zeros((0, planes)))
-        # In the last row nothing cancels, so it follows the errors of the systems themselves.
-        self.on_corrections = np.concatenate([sums, np.ones((1, planes))])
+        # In the first row nothing cancels, so it follows the errors of the systems themselves.
+        self.on_corrections = np.concatenate([np.ones((1, planes)), sums])
         self.heaviest = float(abs(sums).max(initial=0))
         # An error in a mode too slow for the cycle to see still leaves shift * error as residual.
         self.on_residuals = (sums.view(shifts.dtype) / shifts.conj()).view(float)
@@ -73,13 +73,14 @@ class Monitor:
         # Sums over a batch are costly, above all across ranks, and matter only near the end.
         far = plain and self.systems > 1 and self._next_shortfall() > _FAR
         if far or (plain and len(correction) == 1):
-            self.backend.measure(self.scalars[:3], self.on_corrections[-1:], correction)
-            scalars = self._read(0)
+            scalars = self._measure_size(correction)
             size, hidden, squares = float(scalars[L1]), 0.0, scalars[:0]
             # On a single plane, each sum is just a multiple of it.
-            self.change = size * (self.change / self.sizes[-1][0] if far else self.heaviest)
+            factor = self.change / self.sizes[-1][0] if far and self.sizes else self.heaviest
+            self.change = size * factor
         else:
-            scalars, size, hidden, squares = self._measure_sums(residual, correction, trusted)
+            scalars, hidden, squares = self._measure_sums(residual, correction, trusted)
+            size = float(scalars[L1])
         self.sizes.append((size, self.change))
         self.diverged = not (size <= _BLOW_UP * max(self.sizes[0][0], 1 / self.smallest_shift))
         if not self.diverged:
@@ -87,41 +88,42 @@ class Monitor:
             self.solved &= not far
         return scalars[2 * self.block :]
 
+    def _measure_size(self, correction: Array) -> np.ndarray:
+        """Return the scalars, of which the first measure `correction`, added over the ranks."""
+        self.backend.measure(self.scalars[:3], self.on_corrections[:1], correction)
+        scalars = self.backend.download(self.scalars)
+        if self.ranks:
+            totals = self.ranks.gather("step", (scalars[:3], scalars[2 * self.block :]))
+            scalars[:3], scalars[2 * self.block :] = map(sum, zip(*totals, strict=True))
+        return scalars
+
     def _measure_sums(
         self, residual: Array, correction: Array, trusted: bool
-    ) -> tuple[np.ndarray, float, float, np.ndarray]:
+    ) -> tuple[np.ndarray, float, np.ndarray]:
         """Find the `change` in the goal's sums.
 
-        Returns the scalars, the correction's size, the error that the residual gives away, and each
-        plane's squared residual.
+        Returns the scalars, the error that the residual gives away, and its squares in each plane.
         """
         sums, block = len(self.on_corrections) - 1, self.block
+        if self.ranks:  # Only a goal is shared, and never a tolerance.
+            scalars = self._measure_size(correction)
+            self.change = self._across_ranks(self.on_corrections[1:], correction)
+            hidden = 0 if trusted else self._across_ranks(self.on_residuals, residual)
+            return scalars, hidden, scalars[:0]
         self.backend.measure(self.scalars[: 3 * sums + 3], self.on_corrections, correction)
         if self.tol or (sums and not trusted):
             measures = self.scalars[block : block + 3 * len(self.on_residuals)]
             self.backend.measure(measures, self.on_residuals, residual)
-        scalars = self._read(sums)
-        corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
-        if self.ranks and sums:
-            corrections[:sums, L1] = self._across_ranks(self.on_corrections[:sums], correction)
-            if not trusted:
-                residuals[:sums, L1] = self._across_ranks(self.on_residuals, residual)
-        self.change = float(corrections[:sums, L1].max(initial=0))
-        hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
-        squares = residuals[sums : len(self.on_residuals), SQUARES]
-        return scalars, float(corrections[sums, L1]), hidden, squares
-
-    def _read(self, row: int) -> np.ndarray:
-        """Return the scalars, with one `row` of measures and the spare ones added over the ranks."""
         scalars = self.backend.download(self.scalars)
-        if self.ranks:
-            measures, spare = scalars[3 * row : 3 * row + 3], scalars[2 * self.block :]
-            totals = self.ranks.gather("step", (measures, spare))
-            measures[:], spare[:] = map(sum, zip(*totals, strict=True))
-        return scalars
+        corrections, residuals = scalars[: 2 * block].reshape(2, -1, 3)
+        self.change = float(corrections[1 : 1 + sums, L1].max(initial=0))
+        hidden = 0 if trusted else residuals[:sums, L1].max(initial=0)
+        return scalars, hidden, residuals[sums : len(self.on_residuals), SQUARES]
 
     def _next_shortfall(self) -> float:
         """Foretell by what factor the next step will miss the goal, or give 0 if it is unknown."""
+        if not self.sizes:
+            return math.inf  # A first step has no ratio to be judged by.
         if len(self.sizes) < 2 or not self.sizes[-2][0]:
             return 0
         return self.shortfalls[-1] * min(self.sizes[-1][0] / self.sizes[-2][0], 1)
@@ -134,14 +136,14 @@ class Monitor:
         norms = np.sqrt(squares.reshape(self.systems, -1).sum(axis=1))
         return float((norms / np.maximum(self.tol * self.rhs_norms, 1e-300)).max())
 
-    def _across_ranks(self, weights: np.ndarray, vectors: Array) -> np.ndarray:
-        """Return the norms of sums whose terms are spread over the ranks."""
+    def _across_ranks(self, weights: np.ndarray, vectors: Array) -> float:
+        """Return the largest norm of sums whose terms are spread over the ranks."""
         assert self.ranks is not None
         if self.partial is None or len(self.partial) < len(weights):
             self.partial = self.backend.zeros((len(weights), vectors.shape[1]), np.float32)
         self.backend.combine(self.partial[: len(weights)], weights, vectors)
         sums = self.ranks.add(self.backend.download(self.partial[: len(weights)]))
-        return np.abs(sums, out=sums).sum(axis=1)
+        return float(np.abs(sums, out=sums).sum(axis=1).max())
 
     def _judge(self, smooth: bool, hidden: float, squares: np.ndarray) -> None:
         ratios = [1.0]
