@@ -115,6 +115,20 @@ def load(_: Any, array: Any, index: Any, like: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Ask for the memory that `load` would read. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = builder.bitcast(_pointer(context, builder, signature, args, 1), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for byte in range(0, like.lanes * array.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(start, [_INT32(byte)]), *map(_INT32, (0, 2, 1))])
+
+    return types.void(array, types.int64, like), emit
+
+
+@intrinsic
 def gather(_: Any, array: Any, indices: Any, first: Any) -> Any:
     """Read a granule from `array`, at the unsigned `indices` from the `first` on.
 

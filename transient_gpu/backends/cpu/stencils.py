@@ -24,6 +24,7 @@ from .simd import (
     lanes,
     load,
     narrow,
+    prefetch,
     splat,
     store,
     store_first,
@@ -36,6 +37,8 @@ from .team import claim, finish, join, leave, wait
 SYSTEM, BEGIN, END, PHASE_END = range(4)
 # Two more columns of an op: the positions over which all its tables are constant.
 PLAIN_START, PLAIN_STOP = LAST + 1, LAST + 2
+
+_OPS_AHEAD = 2  # Lines are too short for the processor's own prefetching to get going.
 
 Floats = np.ndarray
 
@@ -183,7 +186,11 @@ def product(
 @inline
 def _write(job: Any, imag: Any, p: int, count: int, sums: Any, along: Any, across: Any) -> None:
     """Store ``(re + i im) (along - i across)``."""
-    (_, _, target, x, _), (re, im) = job, sums
+    (_, _, target, x, _, ahead), (re, im) = job, sums
+    for at in ahead:
+        prefetch(x, at + p, re)
+        if imag is not None:
+            prefetch(x, at + p + imag, re)
     if imag is None:
         store_first(x, target + p, re * along, count)
     else:
@@ -193,7 +200,7 @@ def _write(job: Any, imag: Any, p: int, count: int, sums: Any, along: Any, acros
 
 @inline
 def _relax(job: Any, imag: Any, p: int, stop: int, zero: Any, shift: complex, divide: bool) -> int:
-    entries, links, _, x, base = job
+    entries, links, _, x, base, _ = job
     sums = _inflow(entries, links, x, base, imag, p, zero, None)
     along, across = splat(1.0, zero), zero
     if divide:
@@ -210,7 +217,7 @@ def _relax(job: Any, imag: Any, p: int, stop: int, zero: Any, shift: complex, di
 
 @inline
 def _relax_plainly(job: Any, imag: Any, p: int, stop: int, shift: complex, divide: bool) -> int:
-    entries, links, _, x, base = job
+    entries, links, _, x, base, _ = job
     zero = full(x, imag)
     along, across = splat(1.0, zero), zero
     if divide:
@@ -225,10 +232,19 @@ def _relax_plainly(job: Any, imag: Any, p: int, stop: int, shift: complex, divid
 
 
 @inline
+def _lines_of(entries: Entries, op: np.ndarray, base: int) -> tuple[int, int]:
+    """Return the line that `op` writes and the first that it reads, which are seldom in cache."""
+    sums = op[KIND] <= Kind.RELAX.value and op[FIRST] < op[SPLIT]
+    return base + op[TARGET], base + (entries.source[op[FIRST]] if sums else op[TARGET])
+
+
+@inline
 def _line(
-    entries: Entries, op: np.ndarray, x: Floats, base: int, imag: Any, shift: complex
+    entries: Entries, op: np.ndarray, ahead: Any, x: Floats, base: int, imag: Any, shift: complex
 ) -> None:
-    job, divide = (entries, _links(op), base + op[TARGET], x, base), op[KIND] == Kind.RELAX.value
+    """Sum or relax a line, and meanwhile fetch those `ahead`."""
+    job = entries, _links(op), base + op[TARGET], x, base, ahead
+    divide = op[KIND] == Kind.RELAX.value
     p, stop, plain_start, plain_stop = op[START], op[STOP], op[PLAIN_START], op[PLAIN_STOP]
     wide = full(x, imag)
     while p < stop:
@@ -326,8 +342,8 @@ def cycle(
             continue
         system = tasks[task, SYSTEM]
         base = system * system_stride
-        for number in order[tasks[task, BEGIN] : tasks[task, END]]:
-            op = ops[np.uint64(number)]
+        for turn in range(tasks[task, BEGIN], tasks[task, END]):
+            op = ops[np.uint64(order[turn])]
             if op[KIND] == Kind.MOVE.value:
                 _move(op, index, x, base)
                 if imag is not None:
@@ -335,6 +351,7 @@ def cycle(
             elif op[KIND] == Kind.SOLVE.value:
                 _solve(op, index, factors[system], scratch[system], x, base, imag)
             else:
-                _line(entries, op, x, base, imag, shifts[system])
+                later = ops[np.uint64(order[min(turn + _OPS_AHEAD, len(order) - 1)])]
+                _line(entries, op, _lines_of(entries, later, base), x, base, imag, shifts[system])
         finish(ticket)
     leave(ticket, member)
