@@ -84,7 +84,7 @@ def test_addresses_past_two_to_the_31(machine):
         arena = cuda.zeros((1, 1, far + 8 * lines + 8), np.float32)
         cuda.upload(arena.reshape(-1)[far : far + 8], np.arange(8))
         cycle = cuda.cycle(program, arena)
-        cycle.tune(np.ones(1), np.zeros((1, 0, 1)))
+        cycle.tune(np.ones(1), np.zeros((1, 1, 0, 1)))
         cycle()
         assert cuda.download(arena.reshape(-1)[-8:]).tolist() == list(range(0, 16, 2))
 

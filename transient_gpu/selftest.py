@@ -97,7 +97,9 @@ def cases(backend: Backend, chain: KroneckerChain) -> Iterator[Case]:
 
 def compare(backend: Backend, chain: KroneckerChain, repeats: int = 0) -> Iterator[Report]:
     """Compare each kernel with the CPU's on `chain`, and time it over `repeats` further runs."""
-    for ours, reference in zip(cases(backend, chain), cases(CpuBackend(), chain), strict=True):
+    cpu = CpuBackend()
+    cpu.cheap_factors = backend.cheap_factors  # So that both run the same cycle.
+    for ours, reference in zip(cases(backend, chain), cases(cpu, chain), strict=True):
         ours.run()
         reference.run()
         found = backend.download(ours.result)

@@ -52,6 +52,7 @@ class Cycle(ABC):
 
         The matrix is ``(D - L) (I - U)``. Row k of its factors has the entries of L that precede
         the diagonal, 1 / D, and as many entries of U, which are a whole number of granules.
+        They come in the arena's precision, as a real plane and then any imaginary one.
         """
 
     @abstractmethod
@@ -63,6 +64,8 @@ class Backend(ABC):
     """Arrays and kernels on one device."""
 
     name: str
+    #: With no more entries than this in a triangle of its factors, a level is best solved exactly.
+    cheap_factors = 0
 
     @abstractmethod
     def free_memory(self) -> int:
@@ -132,8 +135,3 @@ class Backend(ABC):
         out = self.zeros((len(weights), 3))
         self.measure(out, weights, vectors)
         return self.download(out)
-
-
-def in_planes(arrays: np.ndarray) -> np.ndarray:
-    """Split each of `arrays` into its real part and any imaginary one."""
-    return np.stack([arrays.real, arrays.imag][: 1 + (arrays.dtype.kind == "c")], axis=1)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...resources import available_memory, thread_count
-from ..base import Backend, Cycle, Product, in_planes
+from ..base import Backend, Cycle, Product
 from ..program import GRANULE, Program
 from . import rows, stencils
 from . import vectors as kernels
@@ -86,9 +86,9 @@ class _CpuCycle(Cycle):
         order, tasks = self.schedules[len(shifts)]
         length = self.arena.shape[2]
         stride, imag = (2 * length, length) if shifts.dtype.kind == "c" else (length, None)
-        scratch = np.zeros((len(shifts), 2, sum(factors.shape[1:])))
+        scratch = np.zeros((len(shifts), 2, sum(factors.shape[2:])))
         program = tasks, order, self.ops, self.entries, self.program.index
-        systems = self.arena.reshape(-1), stride, shifts.copy(), in_planes(factors), scratch, imag
+        systems = self.arena.reshape(-1), stride, shifts.copy(), factors, scratch, imag
         self.arguments = len(tasks), *program, *systems
 
     def __call__(self) -> None:
@@ -99,6 +99,7 @@ class CpuBackend(Backend):
     """NumPy arrays and Numba kernels, on `threads` threads or as many as the process may use."""
 
     name = "cpu"
+    cheap_factors = 75_000
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or thread_count()

@@ -8,7 +8,7 @@ import scipy
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from ..base import Array, Cycle, Product, in_planes
+from ..base import Array, Cycle, Product
 from ..program import KIND, START, STOP, Kind, Program
 from .gpu import Gpu
 from .source import BLOCK, ITEMS, MOST_SYSTEMS, SMALL_BLOCK, WARP, instance, shifts_argument
@@ -36,8 +36,9 @@ def _tiling(ops: np.ndarray) -> tuple[int, tuple[int, int], tuple[Any, ...]]:
     return -(-len(ops) // height) * chunks, (width, height), (len(ops), np.int32(chunks))
 
 
-def _inverse(factors: np.ndarray) -> np.ndarray:
-    """Multiply out an inverse, since substitution would leave all but one thread idle."""
+def _inverse(planes: np.ndarray) -> np.ndarray:
+    """Multiply out an inverse, by columns, since substitution would leave most threads idle."""
+    factors = np.tensordot([1.0, 1j][: len(planes)], planes, 1)
     size, width = len(factors), factors.shape[1] // 2
     rows = np.arange(size)[:, None]
     padded = np.zeros((size, size + 2 * width), factors.dtype)
@@ -45,7 +46,8 @@ def _inverse(factors: np.ndarray) -> np.ndarray:
     triangles = padded[:, width : width + size]
     np.fill_diagonal(triangles, 1 / factors[:, width])
     lower = scipy.linalg.solve_triangular(triangles, np.eye(size), lower=True, check_finite=False)
-    return scipy.linalg.solve_triangular(triangles, lower, unit_diagonal=True, check_finite=False)
+    whole = scipy.linalg.solve_triangular(triangles, lower, unit_diagonal=True, check_finite=False)
+    return np.array([whole.real.T, whole.imag.T][: len(planes)])
 
 
 class LatticeProduct(Product):
@@ -114,7 +116,7 @@ class LatticeCycle(Cycle):
 
     def tune(self, shifts: np.ndarray, factors: np.ndarray) -> None:
         self.systems = len(shifts)
-        columns = in_planes(np.array([_inverse(bands).T for bands in factors]))
+        columns = np.array([_inverse(planes) for planes in factors])
         self.kernels = {
             kernel: instance(kernel, self.dtype, shifts.dtype.kind == "c")
             for kernel in ("small_stages", "large_stage")

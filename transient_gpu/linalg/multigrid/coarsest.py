@@ -5,24 +5,45 @@ import numpy as np
 from ...jit import jit
 
 
+def shifted_factors(bands: np.ndarray, shifts: np.ndarray, dtype: type) -> np.ndarray:
+    """Return the factors of each shift I - G, as `Cycle.tune` takes them, from the `bands` of G."""
+    work = np.empty((1 + (shifts.dtype.kind == "c"), *bands.shape))
+    factors = np.empty((len(shifts), *work.shape), dtype)
+    for number, shift in enumerate(shifts):
+        work[0], work[1:] = bands, 0
+        upper = np.zeros((2, bands.shape[1] // 2))
+        _eliminate(work, np.full(sum(bands.shape), shift, complex), *upper)
+        factors[number] = work
+    return factors
+
+
 @jit
-def factorise(bands: np.ndarray, excess: np.ndarray) -> None:
-    """Turn the `bands` of G into the factors of shift I - G that `Cycle.tune` takes.
+def _eliminate(bands: np.ndarray, excess: np.ndarray, re: np.ndarray, im: np.ndarray) -> None:
+    """Factorise in place. `re` and `im` are room for the pivot's row.
 
     `excess` starts as the shift of each state. Each pivot is rebuilt from its column's sum, as
     Grassmann, Taksar and Heyman do, so that a shift far below the rates is not rounded away.
     """
-    size, width = len(bands), bands.shape[1] // 2
-    for k in range(size):
-        reach, pivot = min(width, size - 1 - k), excess[k]
+    real, imag, paired, width = bands[0], bands[-1], len(bands) - 1, len(re)
+    for k in range(len(real)):
+        reach, pivot = min(width, len(real) - 1 - k), excess[k]
         for step in range(1, reach + 1):
-            pivot += bands[k + step, width - step]
-        bands[k, width] = 1 / pivot
-        upper = bands[k, width + 1 : width + 1 + reach]
-        for j in range(reach):
-            upper[j] *= bands[k, width]
-            excess[k + 1 + j] += excess[k] * upper[j]
+            pivot += complex(real[k + step, width - step], paired * imag[k + step, width - step])
+        scale = 1 / pivot
+        imag[k, width], real[k, width] = scale.imag, scale.real
+        for j in range(width):
+            at = width + 1 + j
+            value = scale * complex(real[k, at], paired * imag[k, at])
+            imag[k, at], real[k, at] = im[j], re[j] = value.imag, value.real
+            excess[k + 1 + j] += excess[k] * value
         for step in range(1, reach + 1):
-            flow, row = bands[k + step, width - step], bands[k + step, width - step + 1 :]
-            for j in range(reach if flow != 0 else 0):
-                row[j] += flow * upper[j]
+            row, first = np.uint64(k + step), np.uint64(width - step + 1)
+            a, b = real[row, width - step], paired * imag[row, width - step]
+            if paired and (a or b):
+                for j in range(np.uint64(width)):
+                    real[row, first + j] += a * re[j] - b * im[j]
+                for j in range(np.uint64(width)):
+                    imag[row, first + j] += a * im[j] + b * re[j]
+            elif a:
+                for j in range(np.uint64(width)):
+                    real[row, first + j] += a * re[j]

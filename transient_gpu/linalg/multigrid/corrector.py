@@ -4,7 +4,7 @@ import numpy as np
 
 from ..lattice import LatticeOperator
 from ..solver import Corrector
-from .coarsest import factorise
+from .coarsest import shifted_factors
 from .cycle import RESULT, RHS, CycleBuilder
 from .hierarchy import Hierarchy
 
@@ -25,13 +25,11 @@ class LatticeCycle(Corrector):
         arena = operator.backend.zeros(built.arena_shape, dtype)
         self.residual, self.correction = arena[RHS], arena[RESULT]
         self.cycle = operator.backend.cycle(built.program, arena)
+        self.dtype = dtype
         self.bands = np.zeros((0, 1)) if hierarchy.coarsest is None else hierarchy.coarsest
 
     def tune(self, shifts: np.ndarray) -> None:
-        factors = np.array([self.bands] * len(shifts), shifts.dtype)
-        for bands, shift in zip(factors, shifts, strict=True):
-            factorise(bands, np.full(len(bands), shift))
-        self.cycle.tune(shifts, factors)
+        self.cycle.tune(shifts, shifted_factors(self.bands, shifts, self.dtype))
 
     def __call__(self) -> int:
         self.cycle()

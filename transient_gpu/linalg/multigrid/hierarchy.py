@@ -12,7 +12,7 @@ from ..terms import KroneckerSum
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 
-_COARSEST = 300  # States solved by elimination.
+_ALWAYS_EXACT, _NEVER_EXACT = 300, 1200  # States, on the level that is solved by elimination.
 _SIMILAR_SPEED = 3  # A point smoother smooths only along axes about as fast as the fastest.
 _AXES_PER_LEVEL = 3  # The transfers of k axes at once have 3^k entries.
 _VALUES_PER_STATE = 64  # Stencils larger than this, and than _FREE_VALUES, are not coarsened.
@@ -76,7 +76,9 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
     lump = sum(size > 1 for size in layout.shape) > _AXES_PER_LEVEL
     levels: list[Level] = []
     ends = _Ends(generator)
-    while math.prod(stencil.shape) > _COARSEST:
+    while (size := math.prod(stencil.shape)) > _ALWAYS_EXACT:
+        if size <= _NEVER_EXACT and size * stencil.width <= operator.backend.cheap_factors:
+            break
         jumps = stencil.jumps(layout) if levels else operator.jumps
         exits = jumps.outflow().merged() if levels else operator.exits
         axes = _fastest_axes(stencil)

@@ -212,14 +212,22 @@ class Stencil:
             parts.append(self.classes.lowered(field, src, layout, *ends))
         return LineMatrix.total(parts)
 
+    @cached_property
+    def distances(self) -> list[int]:
+        """How far each jump goes, with the states in C order."""
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        return [sum(map(operator.mul, offset, strides)) for offset in self.rates]
+
+    @property
+    def width(self) -> int:
+        """The longest of the `distances`, rounded up to whole granules."""
+        return -(-max(map(abs, self.distances), default=0) // GRANULE) * GRANULE
+
     def bands(self) -> np.ndarray:
         """Return the rate from state i to j at ``[j, width + i - j]``, in 2 width + 1 columns."""
-        axes = range(len(self.shape))
-        strides = [math.prod(self.shape[axis + 1 :]) for axis in axes]
-        steps = [sum(map(operator.mul, offset, strides)) for offset in self.rates]
-        width = -(-max(map(abs, steps), default=0) // GRANULE) * GRANULE
+        axes, width = range(len(self.shape)), self.width
         bands = np.zeros((math.prod(self.shape), 2 * width + 1))
-        for step, (offset, field) in zip(steps, self.rates.items(), strict=True):
+        for step, (offset, field) in zip(self.distances, self.rates.items(), strict=True):
             src = self._origins(offset)
             targets = flat_index(axes, src, self.shape) + step
             bands[targets, width - step] = self.classes.sample(field, src).ravel()
