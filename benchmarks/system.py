@@ -67,13 +67,15 @@ def run(settings: Settings) -> Suite:
         "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH')}"
     )
     if launcher and find_spec("mpi4py"):
-        script, means = _ON_RANKS.format(quick=settings.quick, device=settings.device), []
-        for ranks in (1, 2):
-            seconds, mean = map(
-                float, _python(script, launcher, "-n", str(ranks), OMP_NUM_THREADS="1").split()
-            )
+        script = _ON_RANKS.format(quick=settings.quick, device=settings.device)
+        # In turn, so that a slow spell of the machine does not fall on one side only.
+        printed = [
+            [_python(script, launcher, "-n", ranks, OMP_NUM_THREADS="1").split() for ranks in "12"]
+            for _ in range(1 if settings.quick else 3)
+        ]
+        least, means = np.array(printed, float).min(axis=0).T
+        for ranks, seconds in enumerate(least, 1):
             note(f"stiff-1M by GBDF on {ranks} single-thread rank(s)", seconds)
-            means.append(mean)
         settings.expect(
             abs(means[0] - means[1]) < 2e-8 * workload.chain.shape[1], "the ranks disagree"
         )

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from functools import cache
@@ -23,11 +24,12 @@ _NEGLIGIBLE_BYTES = 1 << 24
 def available_memory() -> int:
     """Return the bytes that can still be allocated, under cgroup and address-space limits."""
     limits = [psutil.virtual_memory().available, *_cgroup_headroom()]
-    if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
-        address_space, _ = process.rlimit(psutil.RLIMIT_AS)
-        if address_space != psutil.RLIM_INFINITY:
-            limits.append(address_space - process.memory_info().vms)
+    if sys.platform == "linux":
+        import resource
+
+        address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if address_space != resource.RLIM_INFINITY:
+            limits.append(address_space - psutil.Process().memory_info().vms)
     return max(min(limits), 0)
 
 

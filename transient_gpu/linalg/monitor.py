@@ -47,9 +47,10 @@ class Monitor:
         gain = abs(self.on_residuals).sum(axis=1).max(initial=0)
         self.ranks = goal.ranks if goal else None
         if self.ranks:
-            found = self.ranks.gather("batch", (self.smallest_shift, self.systems, gain))
-            shifts, counts, gains = np.array(found).T
+            own = self.smallest_shift, self.systems, gain, self.heaviest
+            shifts, counts, gains, weights = np.array(self.ranks.gather("batch", own)).T
             self.smallest_shift, self.systems, gain = shifts.min(), int(counts.sum()), gains.sum()
+            self.heaviest = weights.max()
         #: By how much the goal's sums magnify a relative error in the solutions.
         self.gain = float(gain)
         self.residual_floor = 4 * EPSILON * gain / self.smallest_shift
@@ -75,7 +76,7 @@ class Monitor:
         if far or (plain and len(correction) == 1):
             scalars = self._measure_size(correction)
             size, hidden, squares = float(scalars[L1]), 0.0, scalars[:0]
-            # On a single plane, each sum is just a multiple of it.
+            # The heaviest weight gives the change on one plane, and a first guess of it on more.
             factor = self.change / self.sizes[-1][0] if far and self.sizes else self.heaviest
             self.change = size * factor
         else:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..chains import KroneckerChain
+from ..distinct import distinct
 
 _MOST_CANDIDATES = 1 << 22
 
@@ -45,7 +46,7 @@ class Entries(NamedTuple):
     @property
     def bands(self) -> int:
         """The number of diagonals that hold an entry."""
-        return len(np.unique(self.out - self.src))
+        return len(distinct(self.out - self.src)[0])
 
     def where(self, keep: np.ndarray) -> "Entries":
         """Return the entries that `keep` selects."""

@@ -8,7 +8,7 @@ from ...jit import jit
 def shifted_factors(bands: np.ndarray, shifts: np.ndarray, dtype: type) -> np.ndarray:
     """Return the factors of each shift I - G, as `Cycle.tune` takes them, from the `bands` of G."""
     work = np.empty((1 + (shifts.dtype.kind == "c"), *bands.shape))
-    factors = np.empty((len(shifts), *work.shape), dtype)
+    factors: np.ndarray = np.empty((len(shifts), *work.shape), dtype)
     for number, shift in enumerate(shifts):
         work[0], work[1:] = bands, 0
         upper = np.zeros((2, bands.shape[1] // 2))

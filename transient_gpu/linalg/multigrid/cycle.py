@@ -9,7 +9,7 @@ from ..assembler import Assembler, Buffer
 from ..layout import Layout
 from ..lines import LineMatrix
 from .colouring import colour_lines
-from .hierarchy import Hierarchy, Level, Link
+from .hierarchy import Hierarchy, Link
 
 #: The arena's slots that hold the right-hand side and the result.
 RHS, RESULT = 0, 1
@@ -39,7 +39,7 @@ class CycleBuilder:
         self._length, self._planes = finest.size, planes
         self._filled: list[int] = []
         self._assembler = Assembler()
-        passes = self._visit(0, self._allocate(finest), self._allocate(finest))
+        passes = self._visit(0, self._allocate(finest), self._allocate(finest), 2)
         self.program: Program = self._assembler.program([stages for stages in passes if stages])
         self.arena_shape = len(self._filled), planes, finest.size
 
@@ -52,8 +52,11 @@ class CycleBuilder:
         self._filled[slot] += layout.size
         return Buffer(address, layout)
 
-    def _visit(self, depth: int, rhs: Buffer, x: Buffer) -> list[list[Stage]]:
-        """Return the passes that approximate `x`, from zero, on a level and those below it."""
+    def _visit(self, depth: int, rhs: Buffer, x: Buffer, wanted: int) -> list[list[Stage]]:
+        """Return the passes that approximate `x`, from zero, on a level and those below it.
+
+        The level has the `wanted` sweeps, if so many are needed and allowed.
+        """
         if depth == len(self._hierarchy.levels):
             return [[self._assembler.solve(x, rhs)]]
         level = self._hierarchy.levels[depth]
@@ -68,8 +71,9 @@ class CycleBuilder:
         in_place = not (self._sweeps and (turn[stale.src] == turn[stale.out]).any())
         buffers = [x] if in_place else [x, self._allocate(layout)]
         # One red-black sweep smooths a calm level. Below it, sweeps cost less and save as much.
-        easy = level.calm and in_place and len(colours) <= 2
-        sweeps = min(1 if easy else 2 + depth, self._sweeps)
+        if level.calm and in_place and len(colours) <= 2:
+            wanted = 1
+        sweeps = min(wanted, self._sweeps)
         sweeps_into = [
             sums(new, [(identity, rhs), (fresh, new), (stale, old)], colours, level.exits)
             for new, old in zip(buffers[:sweeps], buffers[::-1], strict=False)
@@ -80,15 +84,16 @@ class CycleBuilder:
         if level.link is None:
             return [down + up]
         # After a sweep from zero, the residual is just the flow that the sweep left out.
-        restrict, below, prolong = self._correct(depth, level, level.link, stale, start)
+        coarse = self._allocate(level.link.coarse), self._allocate(level.link.coarse)
+        restrict, prolong = self._transfers(level.link, stale, start, *coarse)
+        below = self._visit(depth + 1, *coarse, wanted + 1)
         return [down + restrict, *below, prolong + up]
 
-    def _correct(
-        self, depth: int, level: Level, link: Link, stale: LineMatrix, x: Buffer
-    ) -> tuple[list[Stage], list[list[Stage]], list[Stage]]:
-        """Return the stages that restrict, the passes below, and the stages that prolong."""
+    def _transfers(
+        self, link: Link, stale: LineMatrix, x: Buffer, coarse_rhs: Buffer, coarse_x: Buffer
+    ) -> tuple[list[Stage], list[Stage]]:
+        """Return the stages that restrict, and those that prolong."""
         assembler, coarse = self._assembler, link.coarse
-        coarse_rhs, coarse_x = self._allocate(coarse), self._allocate(coarse)
         target, source = (replace(buffer, place=link.place) for buffer in (coarse_rhs, coarse_x))
         residual = [((link.restriction @ stale).merged(), x)]
         if link.staging.shape == coarse.shape:
@@ -100,9 +105,9 @@ class CycleBuilder:
             restrict.append(assembler.move(target, coarse.slots, staging, link.slots))
             prolong, source = [assembler.move(staging, link.slots, source, coarse.slots)], staging
         # Lines that the next sweep overwrites unread need no correction.
-        read = np.zeros(level.layout.lines, bool)
+        read = np.zeros(x.layout.lines, bool)
         read[stale.src] = True
-        parts = [(LineMatrix.identity(level.layout), x), (link.prolongation, source)]
+        parts = [(LineMatrix.identity(x.layout), x), (link.prolongation, source)]
         parts = [(matrix.where(read[matrix.out]), buffer) for matrix, buffer in parts]
         prolong += assembler.sums(x, parts, [np.flatnonzero(read)])
-        return restrict, self._visit(depth + 1, coarse_rhs, coarse_x), prolong
+        return restrict, prolong

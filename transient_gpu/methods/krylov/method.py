@@ -55,7 +55,7 @@ class Krylov(Marcher):
 
     def march(self, leg: Leg) -> Iterator[State]:
         solver = (self.solver or BestEffort()).prepare(leg.operator)(1)
-        capacity = int(np.clip(leg.operator.room() - 5, _FEWEST_STEPS, self.max_vectors))
+        capacity = int(min(max(leg.operator.room() - 5, _FEWEST_STEPS), self.max_vectors))
         return _Run(leg, Arnoldi(leg, solver, capacity)).states()
 
 
@@ -106,7 +106,7 @@ class _Run:
         arnoldi, now, last = self.arnoldi, self.state.time, spans[-1]
         nearest = max(spans[0], last / _WIDEST_RANGE) if self.regular else last / _GROWTH
         arnoldi.restart(self.leg.start, _SHIFT / math.sqrt(nearest * last))
-        probes = spans[np.unique(np.geomspace(1, len(spans), 4).round().astype(int)) - 1]
+        probes = spans[sorted({round(len(spans) ** (k / 3)) - 1 for k in range(4)})]
         sensitivity, truncation, inexact, projection = 1.0, 1.0, 0.0, None
         next_look = least_skip = min(_SMALL_SOLVE / self.leg.operator.size, 3)
         looked, gain = 0, 1.0  # The size at the last look, and the progress of a step by then.

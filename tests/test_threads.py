@@ -1,0 +1,62 @@
+"""The CPU's team of threads, and the compiled helpers of the set-up."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from conftest import run
+from hypothesis import given
+from hypothesis import strategies as st
+
+import transient_gpu as tg
+from transient_gpu.backends.cpu import CpuBackend
+from transient_gpu.distinct import distinct_rows
+
+NETWORK = tg.overflow_network([tg.Queue(640, 128, capacity=200, servers=5)] * 2)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 7])
+def test_each_task_is_done_exactly_once(threads):
+    """Teams of changing size share one ticket, and a repeat or a miss would show in the count."""
+    backends = CpuBackend(threads), CpuBackend(2)
+    for chunks in (17, 18, 41):
+        counts, ones = np.zeros((1, 2048 * chunks + 8)), np.ones((1, 2048 * chunks + 8))
+        for turn in range(600):
+            backends[turn % 2].copy(counts, ones, keep=1)
+        assert (counts == 600).all()
+        assert backends[0].measured(counts)[0, 0] == 600 * counts.size
+
+
+@pytest.mark.parametrize("method", ["krylov", "gbdf"])
+def test_solves_may_run_side_by_side(method):
+    def answer(time):
+        return tg.solve(NETWORK, time, method=method).probabilities
+
+    times = [3, 10, 30] * 2
+    with ThreadPoolExecutor(3) as pool:
+        together = list(pool.map(answer, times))
+    assert np.array_equal(together, list(map(answer, times)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_child_has_helpers_of_its_own():
+    script = """
+import os, threading, numpy as np
+from transient_gpu.backends.cpu import CpuBackend
+backend, x = CpuBackend(2), np.ones((1, 1 << 18))
+backend.copy(x, x, 2)
+if not os.fork():
+    backend.copy(x, x, 2)
+    os._exit(int(x.mean()) + threading.active_count())
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+    assert run([sys.executable, "-c", script]).stdout.split() == ["6"]
+
+
+@given(st.lists(st.tuples(*[st.integers(-2, 2)] * 3), max_size=60))
+def test_distinct_rows_agree_with_a_dictionary(rows):
+    first, which = distinct_rows(np.array(rows, float).reshape(-1, 3))
+    unique = list(dict.fromkeys(rows))
+    assert first.tolist() == list(map(rows.index, unique))
+    assert which.tolist() == list(map(unique.index, rows))
