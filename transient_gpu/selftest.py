@@ -98,7 +98,7 @@ def cases(backend: Backend, chain: KroneckerChain) -> Iterator[Case]:
 def compare(backend: Backend, chain: KroneckerChain, repeats: int = 0) -> Iterator[Report]:
     """Compare each kernel with the CPU's on `chain`, and time it over `repeats` further runs."""
     cpu = CpuBackend()
-    cpu.cheap_factors = backend.cheap_factors  # So that both run the same cycle.
+    cpu.factor_budget = backend.factor_budget  # So that both run the same cycle.
     for ours, reference in zip(cases(backend, chain), cases(cpu, chain), strict=True):
         ours.run()
         reference.run()

@@ -64,8 +64,8 @@ class Backend(ABC):
     """Arrays and kernels on one device."""
 
     name: str
-    #: With no more entries than this in a triangle of its factors, a level is best solved exactly.
-    cheap_factors = 0
+    #: The multiplications for each state of a chain that factorising a coarse level is worth.
+    factor_budget = 0
 
     @abstractmethod
     def free_memory(self) -> int:

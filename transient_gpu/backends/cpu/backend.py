@@ -99,7 +99,7 @@ class CpuBackend(Backend):
     """NumPy arrays and Numba kernels, on `threads` threads or as many as the process may use."""
 
     name = "cpu"
-    cheap_factors = 75_000
+    factor_budget = 40
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or thread_count()

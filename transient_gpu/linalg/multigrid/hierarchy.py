@@ -12,7 +12,8 @@ from ..terms import KroneckerSum
 from .stencil import Grid, Placed, Stencil
 from .transfers import SIDES, Rule, Transfer, halve
 
-_ALWAYS_EXACT, _NEVER_EXACT = 300, 1200  # States, on the level that is solved by elimination.
+_ALWAYS_EXACT, _NEVER_EXACT = 300, 5000  # States, on the level that is solved by elimination.
+_SUBSTITUTION = 40  # The chain has at least this many states for each one of that level.
 _SIMILAR_SPEED = 3  # A point smoother smooths only along axes about as fast as the fastest.
 _AXES_PER_LEVEL = 3  # The transfers of k axes at once have 3^k entries.
 _VALUES_PER_STATE = 64  # Stencils larger than this, and than _FREE_VALUES, are not coarsened.
@@ -76,9 +77,7 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
     lump = sum(size > 1 for size in layout.shape) > _AXES_PER_LEVEL
     levels: list[Level] = []
     ends = _Ends(generator)
-    while (size := math.prod(stencil.shape)) > _ALWAYS_EXACT:
-        if size <= _NEVER_EXACT and size * stencil.width <= operator.backend.cheap_factors:
-            break
+    while not _is_coarse_enough(stencil, operator):
         jumps = stencil.jumps(layout) if levels else operator.jumps
         exits = jumps.outflow().merged() if levels else operator.exits
         axes = _fastest_axes(stencil)
@@ -95,6 +94,14 @@ def build_hierarchy(operator: LatticeOperator) -> Hierarchy:
         levels.append(Level(layout, jumps, exits, _link(transfers, layout, coarse), calm))
         layout = coarse
     return Hierarchy(levels, stencil.bands())
+
+
+def _is_coarse_enough(stencil: Stencil, operator: LatticeOperator) -> bool:
+    size = math.prod(stencil.shape)
+    return size <= _ALWAYS_EXACT or (
+        size <= min(_NEVER_EXACT, operator.size / _SUBSTITUTION)
+        and size * stencil.width**2 < operator.backend.factor_budget * operator.size
+    )
 
 
 class _Ends:
