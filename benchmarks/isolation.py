@@ -57,11 +57,16 @@ def isolated(
     miniature: tuple[Any, float],
     limit: float,
     threads: int | None = None,
+    repeat_under: float = 10,
 ) -> Run:
-    """Time `contender` on `problem`, after a run on `miniature`."""
+    """Time `contender` on `problem`, after a run on `miniature`.
+
+    If that takes less than `repeat_under` seconds, it is repeated for a few seconds more.
+    """
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_work, args=(theirs, contender, problem, miniature, threads))
+    arguments = theirs, contender, problem, miniature, threads, repeat_under
+    process = context.Process(target=_work, args=arguments)
     process.start()
     theirs.close()
     try:
@@ -83,7 +88,12 @@ def vector(answer: Any) -> np.ndarray:
 
 
 def _work(
-    pipe: Connection, contender: Contender, problem: Any, miniature: Any, threads: int | None
+    pipe: Connection,
+    contender: Contender,
+    problem: Any,
+    miniature: Any,
+    threads: int | None,
+    repeat_under: float,
 ) -> None:
     if threads:
         os.environ["OMP_NUM_THREADS"] = str(threads)
@@ -96,8 +106,9 @@ def _work(
         seconds, answer = fastest(call, most=1)
         memory = _peak_memory() - before
         pipe.send("finished")
-        if seconds < 6:
-            again, answer = fastest(call, 3)
+        if seconds < repeat_under:
+            # A slow spell of the machine can outlast a handful of short runs.
+            again, answer = fastest(call, 3, 40)
             seconds = min(seconds, again)
         pipe.send(Run(None, answer() if callable(answer) else answer, seconds, warm_up, memory))
     except ImportError:

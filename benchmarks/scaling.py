@@ -30,9 +30,8 @@ def _measured(
 ) -> dict[str, Any]:
     """Time a solve. The first queue is a chain on its own, which gives an independent check."""
     (chain, horizon), limit = problem, settings.time_limit or _LIMIT
-    found = isolated(
-        Ours(settings.device, tol=tol, keep=chain.size < 5e7), problem, _MINIATURE, limit, threads
-    )
+    ours = Ours(settings.device, tol=tol, keep=chain.size < 5e7)
+    found = isolated(ours, problem, _MINIATURE, limit, threads, repeat_under=60)
     if found.failure or found.seconds is None:
         settings.expect(False, f"{chain}: {found.failure}")
         return {"states": chain.size, "seconds": found.failure}

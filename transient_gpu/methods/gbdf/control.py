@@ -32,7 +32,7 @@ _LEAP_RATIO = 5  # A time this far beyond the present is cheaper to leap to.
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A window: the rows of `solved` are its end, probes, its `integral`, and then outputs."""
+    """A window: the rows of `solved` are its end, probes, any `integral`, and then outputs."""
 
     solved: Solved
     truncation: float
@@ -84,7 +84,8 @@ class Controller:
             length, error, integrals = (end - now) / count, 0.0, self.state.integrals
             for number in range(count):
                 tol = _SOLVER_SHARE * budget / count
-                attempt = self._attempt(length, np.zeros(0), tol, smooth=now + number > 0)
+                smooth, last = now + number > 0, number == count - 1
+                attempt = self._attempt(length, np.zeros(0), tol, smooth, probed=last)
                 error += attempt.solved.error
                 if not error < budget / 2:
                     self._recover(attempt.solved)
@@ -139,18 +140,21 @@ class Controller:
         self.length = max(length * change, self.length if change > 1 else 0)
         self._check_pace(min(left, now + 1) / self.length)
 
-    def _attempt(self, length: float, places: np.ndarray, tol: float, smooth: bool) -> _Attempt:
+    def _attempt(
+        self, length: float, places: np.ndarray, tol: float, smooth: bool, probed: bool = True
+    ) -> _Attempt:
+        """Solve a window. Rows are kept few, since ranks exchange a whole vector for each."""
         formulas = self.window.scheme
-        probes = formulas.dense_probes if len(places) else formulas.end_probes
+        probes = formulas.dense_probes if len(places) else formulas.end_probes if probed else []
         outputs = [form(at) for at in places for form in (formulas.value, formulas.integral)]
-        rows = np.array([formulas.value(1), *probes[::-1], formulas.integral(1), *outputs])
-        watched = 1 + len(probes) if len(places) else 2
-        if not len(self.leg.rewards) and not len(places):
-            rows = rows[:-1]  # Ranks would exchange a whole vector for the integral.
-        solved = self.window.solve(length, rows, watched, tol, smooth)
-        measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
-        truncation = max(self.leg.task.ranks.gather("probes", float(measures[:, L1].max())))
-        return _Attempt(solved, truncation, min(1 + len(probes), len(rows) - 1))
+        whole = [formulas.integral(1)] if len(self.leg.rewards) else []
+        rows = np.array([formulas.value(1), *probes[::-1], *whole, *outputs])
+        watched = 1 + len(probes) if len(places) else 1 + probed
+        solved, truncation = self.window.solve(length, rows, watched, tol, smooth), math.inf
+        if probed:
+            measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
+            truncation = max(self.leg.task.ranks.gather("probes", float(measures[:, L1].max())))
+        return _Attempt(solved, truncation, len(probes) + len(whole))
 
     def _earned(self, attempt: _Attempt, length: float) -> np.ndarray:
         return length * attempt.solved.weights @ self.leg.rewards_of(attempt.solved.stack)
