@@ -139,7 +139,7 @@ def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
 
 
 def test_a_tolerance_out_of_reach_raises():
-    with pytest.raises(tg.ConvergenceError, match="tol=1e-10"):
+    with pytest.raises(tg.ConvergenceError, match="over 20,000 windows to reach tol=1e-10"):
         tg.solve(PAIR.chain(), 3, method=tg.GBDF(order=1), tol=1e-10)
 
 

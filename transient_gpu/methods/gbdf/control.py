@@ -79,6 +79,7 @@ class Controller:
         if not now:
             front = survey(self.leg.task, end / self.leg.operator.scale, budget).front
             count += int(0.09 * front * budget ** (-1 / self.orders[0]))
+            self._check_pace(count)
         while True:
             self.backend.copy(self.window.start, self.leg.start)
             length, error, integrals = (end - now) / count, 0.0, self.state.integrals
@@ -145,7 +146,8 @@ class Controller:
     ) -> _Attempt:
         """Solve a window. Rows are kept few, since ranks exchange a whole vector for each."""
         formulas = self.window.scheme
-        probes = formulas.dense_probes if len(places) else formulas.end_probes if probed else []
+        probes = formulas.dense_probes if len(places) else formulas.end_probes
+        probes = probes if probed else probes[:0]
         outputs = [form(at) for at in places for form in (formulas.value, formulas.integral)]
         whole = [formulas.integral(1)] if len(self.leg.rewards) else []
         rows = np.array([formulas.value(1), *probes[::-1], *whole, *outputs])
