@@ -189,6 +189,22 @@ def test_one_basis_crosses_a_large_drifting_lattice(loads, time, may_sample, mon
     assert solution.stats.linear_solves <= 50
 
 
+@pytest.mark.parametrize(("step", "most_solves"), [(4, 35), (20, 27)])
+def test_a_misleading_sample_wastes_only_a_young_basis(step, most_solves, monkeypatch):
+    extend = arnoldi.Arnoldi.extend
+
+    def misjudging(self, tol):
+        monkeypatch.setattr(arnoldi, "_MISJUDGED", 0 if self.sketch and self.size == step else 8)
+        return extend(self, tol)
+
+    monkeypatch.setattr(arnoldi.Arnoldi, "extend", misjudging)
+    queue = tg.Queue(1500, 300, capacity=700, servers=5)
+    solution = tg.solve(tg.overflow_network([queue, queue]), 10, method="krylov")
+    first = exact(Network([queue]).generator(), 10)
+    assert abs(solution.marginal(0) - first).sum() <= solution.error[0] <= 1e-8
+    assert solution.stats.linear_solves <= most_solves
+
+
 def test_a_sample_that_misses_the_mass_is_given_up(monkeypatch):
     monkeypatch.setattr(arnoldi, "_WELL_SPREAD", 0)
     queue = tg.Queue(1500, 300, capacity=700, servers=5)

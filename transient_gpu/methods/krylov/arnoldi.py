@@ -29,6 +29,7 @@ class Arnoldi:
     def restart(self, start: Array, shift: float) -> None:
         """Begin a basis at `start`."""
         self.shift, self.size, self.exhausted, self.sketch = shift, 0, False, None
+        self.limit = self.capacity
         self.hessenberg = np.zeros((self.capacity + 1, self.capacity))
         self.defects, self.factors, self.squares = np.zeros((3, self.capacity + 1))
         self.backend.copy(self.basis[:1], start)
@@ -62,10 +63,11 @@ class Arnoldi:
         self.size, norm = k + 1, float(measures[L1])
         self.hessenberg[k + 1, k] = norm
         self.defects[k] = outcome.error + EPSILON * abs(self.hessenberg[:, k]).sum()
-        self.exhausted = norm < 1e-14 or self.size == self.capacity
         self.factors[k + 1] = 1 / max(norm, 1e-100)
         if _MISJUDGED * self.squares[k + 1] < measures[SQUARES]:
-            self.exhausted, self.may_sample = True, False
+            # The basis may be all but finished, so it gets a few more steps before it is given up.
+            self.limit, self.may_sample = min(self.limit, self.size * 3 // 2), False
+        self.exhausted = norm < 1e-14 or self.size == self.limit
         return True
 
     def projection(self, tol: float) -> Projection:

@@ -137,7 +137,7 @@ class _Run:
         arnoldi, spans = self.arnoldi, times - self.state.time
         budget = self._budget(spans[-1])
         projection, solves_at_fault = self._build(spans, budget)
-        if arnoldi.sketch and not arnoldi.may_sample:  # The sample proved misleading.
+        if arnoldi.exhausted and arnoldi.sketch and not arnoldi.may_sample:  # The sample misled.
             projection, solves_at_fault = self._build(spans, budget)
         errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
         served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))
