@@ -104,7 +104,11 @@ class Assembler:
     def trim(self, target: Buffer, slots: np.ndarray, stage: Stage) -> Stage:
         """Cut the latest `stage` down to what it takes to write `slots` in each row of `target`."""
         ops, pitch = self._ops.pop(), target.layout.pitch
-        _cut_to(ops, slots, target.address + pitch, pitch, target.layout.sides)
+        sides = target.layout.sides
+        used = [slots[slots // pitch == side] % pitch // GRANULE for side in range(sides)]
+        spans = GRANULE * np.array([(at.min(initial=pitch), at.max(initial=-1) + 1) for at in used])
+        start, stop = spans[((ops[:, TARGET] - target.address) // pitch - 1) % sides].T
+        ops[:, START], ops[:, STOP] = ops[:, START].clip(min=start), ops[:, STOP].clip(max=stop)
         kept = ops[:, START] < ops[:, STOP]
         return self._add(ops[kept], stage.place[kept], stage.reach)
 
@@ -188,16 +192,3 @@ def _deal(
         tables[spot] = first_table + length * table[k]
         reach = max(reach, abs(src_places[src[k]] - out_places[out[k]]))
     return reach
-
-
-@jit
-def _cut_to(ops: np.ndarray, slots: np.ndarray, first_line: int, pitch: int, sides: int) -> None:
-    for side in range(sides):
-        start, stop = pitch, 0
-        for slot in slots:
-            if slot // pitch == side:
-                at = slot % pitch // GRANULE * GRANULE
-                start, stop = min(start, at), max(stop, at + GRANULE)
-        for op in ops:
-            if (op[TARGET] - first_line) // pitch % sides == side:
-                op[START], op[STOP] = max(op[START], start), min(op[STOP], stop)

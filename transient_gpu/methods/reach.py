@@ -48,13 +48,13 @@ class _Axis:
         growth = np.expm1(theta * steps) @ rates[:, ends]
         exponents = np.log(mass) + theta * (sign * at - edge)
         begun = np.logaddexp.reduce(exponents, axis=1)
-        tried = growth[:, [len(ends) // 2, max(len(ends) - 2, 0), -1, 0]].T
-        tried[-1] = growth.max(axis=1)
-        a = np.maximum(tried, 0)
-        with np.errstate(divide="ignore", over="ignore"):
-            b = (np.log(np.maximum(growth - a[..., None], 0)) + theta * places).max(axis=2)
-            cost = np.logaddexp(begun, b + math.log(time)) + a * time - math.log(risk)
-        best = np.fmin.reduce((cost / theta[:, 0]).min(axis=1), initial=math.inf)
+        best = math.inf
+        for a in (*growth[:, [len(ends) // 2, max(len(ends) - 2, 0), -1]].T, growth.max(axis=1)):
+            a = np.maximum(a, 0)
+            with np.errstate(divide="ignore", over="ignore"):
+                b = (np.log(np.maximum(growth - a[:, None], 0)) + theta * places).max(axis=1)
+                cost = np.logaddexp(begun, b + math.log(time)) + a * time - math.log(risk)
+                best = min(best, (cost / theta[:, 0]).min())
         return float(sign * (edge + best))
 
     def bump(self, mean: float, size: int, time: float) -> tuple[float, float]:

@@ -5,7 +5,7 @@ import numpy as np
 from ...jit import jit
 
 
-def shifted_factors(bands: np.ndarray, shifts: np.ndarray, dtype: type) -> np.ndarray:
+def shifted_factors(bands: np.ndarray, shifts: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return the factors of each shift I - G, as `Cycle.tune` takes them, from the `bands` of G."""
     work = np.empty((1 + (shifts.dtype.kind == "c"), *bands.shape))
     factors: np.ndarray = np.empty((len(shifts), *work.shape), dtype)

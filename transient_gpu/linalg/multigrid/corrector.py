@@ -25,11 +25,10 @@ class LatticeCycle(Corrector):
         arena = operator.backend.zeros(built.arena_shape, dtype)
         self.residual, self.correction = arena[RHS], arena[RESULT]
         self.cycle = operator.backend.cycle(built.program, arena)
-        self.dtype = dtype
         self.bands = np.zeros((0, 1)) if hierarchy.coarsest is None else hierarchy.coarsest
 
     def tune(self, shifts: np.ndarray) -> None:
-        self.cycle.tune(shifts, shifted_factors(self.bands, shifts, self.dtype))
+        self.cycle.tune(shifts, shifted_factors(self.bands, shifts, self.residual.dtype))
 
     def __call__(self) -> int:
         self.cycle()

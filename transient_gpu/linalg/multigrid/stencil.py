@@ -178,8 +178,7 @@ class Stencil:
         moves = np.array(list(self.rates), bool).reshape(-1, len(grid)).T
         cells = self.classes.cells(grid)
         rates = [field.take(cells) for field in self.rates.values()]
-        totals = np.sort(moves @ np.reshape(rates, (-1, count := math.prod(map(len, grid)))))
-        medians = (totals[:, count // 2] + totals[:, (count - 1) // 2]) / 2
+        medians = np.median(moves @ np.reshape(rates, (-1, cells.size)), axis=1)
         return medians if medians.any() else moves @ [rate.mean() for rate in self.rates.values()]
 
     def nonnegative(self) -> "Stencil":
