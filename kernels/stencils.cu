@@ -90,8 +90,8 @@ template <typename Out, bool Complex, bool Careful>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 product(const Op* __restrict__ ops, Index count, int chunks, const Index* __restrict__ source,
         const Index* __restrict__ table, const double* __restrict__ weight,
-        const double* __restrict__ tables, Out* __restrict__ out, const double* __restrict__ x,
-        const double* __restrict__ rhs, bool shared_rhs, Index length,
+        const double* __restrict__ tables, Out* out, const double* __restrict__ x,
+        const double* rhs, bool shared_rhs, Index length,
         const __grid_constant__ Shifts shifts, double gain) {
     Op op;
     Index p;

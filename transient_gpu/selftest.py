@@ -90,6 +90,13 @@ def cases(backend: Backend, chain: KroneckerChain) -> Iterator[Case]:
         )
         out = backend.zeros((7,))
         yield case(f"dots, {kind}", partial(backend.dots, out, vectors, vectors[:1]), out, vectors)
+    for name, operator, product in (
+        ("walk", lattice, lattice.product),
+        ("sparse walk", explicit, explicit.product_by_rows),
+    ):
+        out = random(operator, 3)
+        run = partial(backend.walk, product, out[:2], out[2:], rng.random((1, 2)), 0.7, 0.5)
+        yield case(name, run, out, out, out)
     vector, out = random(lattice, 1), backend.zeros((sum(chain.shape),))
     marginals = partial(lattice.layout.marginals, vector, backend)
     yield case("marginals", lambda: backend.upload(out, np.concatenate(marginals())), out, vector)

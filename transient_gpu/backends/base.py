@@ -39,7 +39,7 @@ class Product(ABC):
         """Set ``out[k] = rhs + gain * G @ x[k] - shifts[k] * x[k]`` for each system k.
 
         The systems are complex if `shifts` is. `rhs` is one real plane shared by all of them, or
-        has as many planes as `x`. `out` may be in single precision.
+        has as many planes as `x`. `out` may be `rhs`, or in single precision.
         """
 
 
@@ -128,6 +128,36 @@ class Backend(ABC):
     def copy(self, out: Array, vectors: Array, factor: float = 1.0, keep: float = 0.0) -> None:
         """Set ``out = keep * out + factor * vectors``, for arrays of one shape."""
         self.combine(out.reshape(1, -1), np.array([[factor]]), vectors.reshape(1, -1), keep)
+
+    def walk(
+        self,
+        product: Product,
+        pair: Array,
+        sums: Array,
+        weights: np.ndarray,
+        gain: float,
+        momentum: float,
+    ) -> None:
+        """Step by ``x[k + 1] = x[k] + gain * G @ x[k] + momentum * (x[k] - x[k - 1])``.
+
+        `pair` holds x[0] and x[-1], and moves on by as many steps as `weights` has columns, which
+        is an even number. ``weights @ x`` is added to `sums`. A back end may fuse all this.
+        """
+        # A product only adds its `rhs`, so each plane is stored over a scale that takes the rest.
+        planes, scales = [pair[:1], pair[1:]], [1.0, 1.0]
+        rows = np.flatnonzero(weights.any(axis=1)).tolist()
+        for step in range(weights.shape[1]):
+            old, new = step % 2, 1 - step % 2
+            scales[new] *= -momentum or 1
+            ratio, rhs = scales[old] / scales[new], planes[new] if momentum else None
+            shift = np.array([-ratio * (1 + momentum)])
+            product(planes[new], planes[old], shift, ratio * gain, rhs)
+            for row in rows if new else ():
+                if weights[row, step] or weights[row, step + 1]:
+                    mix = weights[row : row + 1, step : step + 2] * scales
+                    self.combine(sums[row : row + 1], mix, pair, 1)
+        for plane, scale in zip(planes, scales, strict=True) if momentum else ():
+            self.copy(plane, plane, scale)
 
     def measured(self, vectors: Array, weights: np.ndarray | None = None) -> np.ndarray:
         """Return on the host what `measure` writes, by default for each of `vectors`."""

@@ -37,5 +37,5 @@ def banded_program(matrix: sp.csr_array) -> Program | None:
     examples, which = distinct_rows(tables.reshape(-1, PIECE))
     source, table = PIECE * piece + offsets[band] - size, PIECE * which
     tables = tables.reshape(-1, PIECE)[examples].ravel()
-    stage = Stage(range(pieces), numbered, pieces)
+    stage = Stage(range(pieces), numbered, -(-int(abs(offsets - size).max()) // PIECE))
     return Program(ops, source, table, np.ones(len(piece)), tables, np.zeros(0, int), [[stage]])

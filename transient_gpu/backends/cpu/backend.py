@@ -1,5 +1,6 @@
 """The back-end interface on the CPU."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import DTypeLike
 from ...resources import available_memory, thread_count
 from ..base import Backend, Cycle, Product
 from ..program import GRANULE, Program
-from . import rows, stencils
+from . import rows, stencils, walks
 from . import vectors as kernels
 from .loading import aligned_zeros, load
 from .schedule import schedule
@@ -26,7 +27,20 @@ class _CpuProduct(Product):
         self.work = program.work(program.passes[0][0])
         count = min(self.work // _WORK_PER_TASK + 1, len(self.ops))
         self.blocks = np.arange(count + 1) * len(self.ops) // count
-        self.threads = threads
+        self.program, self.threads = program, threads
+
+    @cached_property
+    def _tiling(self) -> walks.Tiling:
+        return walks.tiling(self.program, self.threads)
+
+    def walk(
+        self, pair: np.ndarray, sums: np.ndarray, weights: np.ndarray, gain: float, momentum: float
+    ) -> None:
+        (spans, tiles), entries = self._tiling, self.entries
+        entries = entries._replace(weight=gain * entries.weight, plain=gain * entries.plain)
+        tasks = len(spans) * -(-weights.shape[1] // spans.shape[1])
+        arguments = spans, tiles, self.ops, entries, pair, sums, weights, momentum
+        share(min(self.threads, tiles), walks.walk, tasks, *arguments)
 
     def __call__(
         self,
@@ -127,6 +141,20 @@ class CpuBackend(Backend):
 
     def cycle(self, program: Program, arena: np.ndarray) -> Cycle:
         return _CpuCycle(program, arena, self.threads)
+
+    def walk(
+        self,
+        product: Product,
+        pair: np.ndarray,
+        sums: np.ndarray,
+        weights: np.ndarray,
+        gain: float,
+        momentum: float,
+    ) -> None:
+        if isinstance(product, _CpuProduct) and not product.compensated:
+            product.walk(pair, sums, np.ascontiguousarray(weights), float(gain), float(momentum))
+        else:
+            super().walk(product, pair, sums, weights, gain, momentum)
 
     def combine(
         self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray, keep: float = 0.0

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from ...jit import jit
 from ..program import FIRST, GRANULE, KIND, LAST, SPLIT, START, STOP, Kind, Program
-from .stencils import PLAIN_START, PLAIN_STOP, Entries
+from .entries import PLAIN_START, PLAIN_STOP, Entries
 
 _CACHE_LINE = 64
 _OVERRUN = 256  # Bytes that a pack may read, and then discard, past the end of an array.

@@ -1,19 +1,25 @@
 """The kernels that run programs: the operator's product, and the cycle.
 
-`imag` is the distance from a system's real plane to its imaginary one. It is None for real
-systems, and Numba then compiles the imaginary half away.
-
-Away from the ends of a line most tables are constant. There an entry is one multiply-add by a
-scalar, and the tables are read only at the ends. The last pack of a line may overrun it, and only
-the part inside is stored.
+The last pack of a line may overrun it, and only the part inside is stored.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...compiler import inline, kernel
 from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
+from .entries import (
+    PLAIN_START,
+    PLAIN_STOP,
+    Entries,
+    Floats,
+    entry_rate,
+    exit_rate,
+    inflow,
+    links_of,
+    plain_exit_rate,
+)
 from .simd import (
     add_carefully,
     evens,
@@ -35,70 +41,8 @@ from .team import claim, finish, join, leave, wait
 
 # The columns of a cycle's task: a system, a span of the op order, and where its phase ends.
 SYSTEM, BEGIN, END, PHASE_END = range(4)
-# Two more columns of an op: the positions over which all its tables are constant.
-PLAIN_START, PLAIN_STOP = LAST + 1, LAST + 2
 
 _OPS_AHEAD = 2  # Lines are too short for the processor's own prefetching to get going.
-
-Floats = np.ndarray
-
-
-class Entries(NamedTuple):
-    """A program's entries. `plain` is the weight times the table's constant value."""
-
-    source: np.ndarray
-    table: np.ndarray
-    weight: Floats
-    plain: Floats
-    tables: Floats
-
-
-@inline
-def _links(op: np.ndarray) -> Any:
-    """Unsigned indices spare each array access a test for negative ones."""
-    return np.uint64(op[FIRST]), np.uint64(op[SPLIT]), np.uint64(op[LAST])
-
-
-@inline
-def _rate(entries: Entries, entry: int, p: int, zero: Any) -> Any:
-    return load(entries.tables, entries.table[entry] + p, zero) * splat(entries.weight[entry], zero)
-
-
-@inline
-def _inflow(
-    entries: Entries, links: Any, x: Floats, base: int, imag: Any, p: int, zero: Any, plain: Any
-) -> Any:
-    re = im = zero
-    entry = links[0]
-    while entry < links[1]:
-        at = base + p + entries.source[entry]
-        rate = (
-            _rate(entries, entry, p, zero) if plain is None else splat(entries.plain[entry], zero)
-        )
-        re = fma(rate, load(x, at, zero), re)
-        if imag is not None:
-            im = fma(rate, load(x, at + imag, zero), im)
-        entry = following(entry)
-    return re, im
-
-
-@inline
-def _exit_rate(entries: Entries, links: Any, p: int, rate: Any) -> Any:
-    entry = links[1]
-    while entry < links[2]:
-        weight = splat(entries.weight[entry], rate)
-        rate = fma(load(entries.tables, entries.table[entry] + p, rate), weight, rate)
-        entry = following(entry)
-    return rate
-
-
-@inline
-def _plain_exit_rate(entries: Entries, links: Any) -> float:
-    rate, entry = entries.plain.dtype.type(0), links[1]
-    while entry < links[2]:
-        rate += entries.plain[entry]
-        entry = following(entry)
-    return rate
 
 
 @inline
@@ -107,7 +51,7 @@ def _net_flow(entries: Entries, links: Any, x: Floats, base: int, p: int, zero: 
     flows = lost = zero
     entry = links[0]
     while entry < links[2]:
-        flow = _rate(entries, entry, p, zero) * load(x, base + p + entries.source[entry], zero)
+        flow = entry_rate(entries, entry, p, zero) * load(x, base + p + entries.source[entry], zero)
         if entry >= links[1]:
             flow = zero - flow
         flows, lost = add_carefully(flows, lost, flow)
@@ -120,8 +64,8 @@ def _multiply(job: Any, imag: Any, compensated: Any, p: int, zero: Any, plain: A
     entries, links, target, stop, out, x, base, rhs, rhs_base, gain, shift = job
     at = target + p
     if compensated is None:
-        re, im = _inflow(entries, links, x, base, imag, p, zero, plain)
-        leaving = _exit_rate(entries, links, p, zero) if plain is None else splat(plain, zero)
+        re, im = inflow(entries, links, x, base, imag, p, zero, plain)
+        leaving = exit_rate(entries, links, p, zero) if plain is None else splat(plain, zero)
         re = re - leaving * load(x, base + at, zero)
         if imag is not None:
             im = im - leaving * load(x, base + at + imag, zero)
@@ -166,9 +110,9 @@ def product(
         base = system * (x.size // len(shifts))
         rhs_base = base if len(rhs) > 1 else 0
         for op in ops[blocks[block] : blocks[block + 1]]:
-            links, p, stop, shift = _links(op), op[START], op[STOP], shifts[system]
+            links, p, stop, shift = links_of(op), op[START], op[STOP], shifts[system]
             job = entries, links, op[TARGET], stop, out, x, base, rhs, rhs_base, gain, shift
-            leaving = _plain_exit_rate(entries, links)
+            leaving = plain_exit_rate(entries, links)
             while p < stop:
                 if compensated is not None:
                     _multiply(job, imag, compensated, p, half(wide), None)
@@ -201,10 +145,10 @@ def _write(job: Any, imag: Any, p: int, count: int, sums: Any, along: Any, acros
 @inline
 def _relax(job: Any, imag: Any, p: int, stop: int, zero: Any, shift: complex, divide: bool) -> int:
     entries, links, _, x, base, _ = job
-    sums = _inflow(entries, links, x, base, imag, p, zero, None)
+    sums = inflow(entries, links, x, base, imag, p, zero, None)
     along, across = splat(1.0, zero), zero
     if divide:
-        diagonal = _exit_rate(entries, links, p, splat(shift.real, zero))
+        diagonal = exit_rate(entries, links, p, splat(shift.real, zero))
         if imag is None:
             along = along / diagonal
         else:
@@ -221,11 +165,11 @@ def _relax_plainly(job: Any, imag: Any, p: int, stop: int, shift: complex, divid
     zero = full(x, imag)
     along, across = splat(1.0, zero), zero
     if divide:
-        diagonal = shift.real + _plain_exit_rate(entries, links)
+        diagonal = shift.real + plain_exit_rate(entries, links)
         scale = 1 / (diagonal * diagonal + shift.imag * shift.imag)
         along, across = splat(diagonal * scale, zero), splat(shift.imag * scale, zero)
     while p + lanes(zero) <= stop:
-        sums = _inflow(entries, links, x, base, imag, p, zero, True)
+        sums = inflow(entries, links, x, base, imag, p, zero, True)
         _write(job, imag, p, lanes(zero), sums, along, across)
         p += lanes(zero)
     return p
@@ -243,7 +187,7 @@ def _line(
     entries: Entries, op: np.ndarray, ahead: Any, x: Floats, base: int, imag: Any, shift: complex
 ) -> None:
     """Sum or relax a line, and meanwhile fetch those `ahead`."""
-    job = entries, _links(op), base + op[TARGET], x, base, ahead
+    job = entries, links_of(op), base + op[TARGET], x, base, ahead
     divide = op[KIND] == Kind.RELAX.value
     p, stop, plain_start, plain_stop = op[START], op[STOP], op[PLAIN_START], op[PLAIN_STOP]
     wide = full(x, imag)
