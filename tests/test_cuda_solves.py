@@ -12,6 +12,7 @@ import transient_gpu as tg
 from transient_gpu import devices
 from transient_gpu.backends.cuda.programs import LatticeCycle
 from transient_gpu.linalg.iteration import Refinement
+from transient_gpu.methods.chebyshev import Chebyshev
 
 NETWORKS = {
     "overflow": Network([tg.Queue(r, 8, capacity=n, servers=5) for r, n in [(42, 22), (36, 17)]]),
@@ -50,6 +51,12 @@ def test_other_methods_meet_tol(cuda, method):
 def test_explicit_chains_meet_tol(cuda, method):
     network = NETWORKS["batch"]
     assert holds_tol(network, network.generator(), tol=1e-4, method=method)
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+def test_chebyshev_meets_tol(cuda, explicit):
+    network = NETWORKS["overflow"]
+    assert holds_tol(network, network.generator() if explicit else None, method=Chebyshev())
 
 
 def test_measures_without_the_probabilities(cuda):

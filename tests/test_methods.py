@@ -115,9 +115,9 @@ def test_krylov_restarts_under_a_memory_limit():
 
 def test_auto_picks_by_cost():
     stiff = tg.overflow_network([tg.Queue(500, 100, capacity=99, servers=5)] * 2)
-    picks = [tg.solve(stiff, time).stats.method for time in (0.01, 1e4)]
-    assert picks == ["uniformization", "krylov"]
-    assert tg.solve(stiff.to_scipy(), 1e3).stats.method == "uniformization+krylov"
+    picks = [tg.solve(stiff, time).stats.method for time in (0.01, 10, 1e4)]
+    assert picks == ["uniformization", "chebyshev", "krylov"]
+    assert tg.solve(stiff.to_scipy(), 1e5).stats.method == "uniformization+krylov"
 
 
 def test_auto_goes_on_with_another_method(monkeypatch):

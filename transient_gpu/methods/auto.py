@@ -4,20 +4,24 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..chains import KroneckerChain
+from ..chains import Chain, KroneckerChain
+from ..distributions import Box
 from ..linalg.choice import factors_are_cheap
 from ..linalg.elimination import plan_of
 from .base import Method, Point, Task
+from .chebyshev import Chebyshev, first_drift
 from .gbdf import GBDF
 from .krylov import Krylov
 from .product import ProductForm
 from .reach import Region
 from .squaring import Squaring
 from .stretches import Plan, by_stretches
-from .uniformization import Uniformization, rounding
+from .uniformization import Uniformization
+from .walk import rounding, tolerable_growth, walk_length
 
 _ALWAYS_DENSE, _NEVER_DENSE = 128, 4000  # States.
-_CALL = 8e3
+_CALL, _LOADING = 8e3, 4e6
+_USUAL_GROWTH = 20
 _HOPELESS = 1e13  # A method that would take hours is not a fallback.
 # On a chain that may ring, Krylov must work up from short times, which uniformization does faster.
 _HEAD_START = 1000  # Jumps.
@@ -29,6 +33,7 @@ class Auto(Method):
 
     name = "auto"
     smallest_tol = 1e-14
+    chooses = True
 
     def advance(self, task: Task) -> Iterator[Point]:
         if task.chain.size <= _ALWAYS_DENSE and not task.needs_gpu:
@@ -38,15 +43,19 @@ class Auto(Method):
             return ProductForm(self).advance(task)
         return by_stretches(task, _plan)
 
+    def advance_on(self, task: Task, chain: Chain, box: Box) -> Iterator[Point]:
+        return by_stretches(task, _plan)
+
 
 def _plan(task: Task, region: Region) -> Plan:
     outputs = task.times[task.times <= task.start.time + region.duration] - task.start.time
-    explicit = _uniformization_cost(region, len(outputs))
+    gamble = _chebyshev_cost(task, region, len(outputs))
+    explicit = _walk_cost(task, region, len(outputs), drift=1)
     if rounding(region.jumps) > 0.7 * task.budget:
         explicit = math.inf
     dense = _squaring_cost(region, len(outputs))
     decades = math.log10(region.duration / outputs[0]) if len(outputs) else 0
-    implicit = _krylov_cost(task, region, decades, min(explicit, dense))
+    implicit = _krylov_cost(task, region, decades, min(explicit, dense, gamble))
     costs: dict[Method, float] = {
         Uniformization(): explicit,
         Squaring(): dense,
@@ -56,23 +65,38 @@ def _plan(task: Task, region: Region) -> Plan:
     if task.ranks.size > 1 and task.tol >= GBDF.smallest_tol:
         costs[GBDF()] = min(costs[GBDF()] / task.ranks.size, 0.99 * implicit)
     methods = sorted(costs, key=lambda m: (m == Squaring() and task.needs_gpu, costs[m]))
+    if gamble < (cost := costs[methods[0]]):
+        # Shorter stretches would cost it more steps, so they are cut by the sure method's cost.
+        return Plan([Chebyshev(cost / _step_cost(region.chain)), Auto()], cost)
     methods = methods[:1] + [method for method in methods[1:] if costs[method] < _HOPELESS]
     young = region.fastest * task.age < _HEAD_START / 2
     if methods[0] == Krylov() and young and not region.chain.regular:
         head_start = _HEAD_START / region.fastest
         if head_start < region.duration / 2 and rounding(_HEAD_START) < 0.01 * task.budget:
             return Plan([Uniformization(), *methods], implicit, head_start)
-    return Plan(methods, costs[methods[0]])
+    return Plan(methods, cost)
 
 
-def _uniformization_cost(region: Region, outputs: int) -> float:
-    chain = region.chain
-    per_entry = 0.17 if isinstance(chain, KroneckerChain) else 0.5
-    restarts = 1 + outputs / 8
-    window = 12 * math.sqrt(region.jumps / restarts) + 10
-    steps = region.jumps + restarts * window / 2
-    adding = outputs * window * (0.3 * chain.size + _CALL / 4)
-    return 3e6 + steps * (_CALL + per_entry * (chain.nnz + chain.size)) + adding
+def _step_cost(chain: Chain) -> float:
+    if not isinstance(chain, KroneckerChain):
+        return _CALL + 0.3 * (chain.nnz + chain.size)
+    per_entry = 0.068 if sum(size > 1 for size in chain.shape) < 3 else 0.16
+    return _CALL / 4 + per_entry * (chain.nnz + chain.size)
+
+
+def _walk_cost(task: Task, region: Region, outputs: int, drift: float) -> float:
+    size = region.chain.size
+    steps, window = walk_length(region.jumps, drift, outputs, size)
+    adding = outputs * (1 + bool(task.rewards)) * (20 * _CALL + 0.1 * window * size)
+    return _LOADING + steps * _step_cost(region.chain) + adding
+
+
+def _chebyshev_cost(task: Task, region: Region, outputs: int) -> float:
+    """Allow for the chance that the recurrence proves unstable, and the work is lost."""
+    drift = first_drift(region.jumps, region.front)
+    if task.tally.unstable or tolerable_growth(region.jumps, drift, task.budget) < _USUAL_GROWTH:
+        return math.inf
+    return 1.2 * _walk_cost(task, region, outputs, drift) + _LOADING
 
 
 def _squaring_cost(region: Region, outputs: int) -> float:
@@ -92,12 +116,12 @@ def _krylov_cost(task: Task, region: Region, decades: float, rival: float) -> fl
     if not chain.regular:
         bases = max(bases, math.log10(1 + region.jumps / _HEAD_START))
     solves = bases * 25 + 4 * region.front**1.3
-    algebra = 1e6 + 15 * chain.size
+    algebra = 3e5 + 10 * chain.size
     if isinstance(chain, KroneckerChain):
         axes = sum(size > 1 for size in chain.shape)
         entries = 1 + chain.nnz / chain.size
-        cycles, setup = (5, 4e7) if axes < 3 else (9, 2e8 * (axes - 2))
-        cycle = 12 * _CALL + chain.size * entries * (1.2 if axes < 3 else 2.5)
+        cycles, setup = (5, 2e7) if axes < 3 else (9, 1e8 * (axes - 2))
+        cycle = 5 * _CALL + chain.size * entries * (0.75 if axes < 3 else 1.3)
         return setup + solves * (algebra + cycles * cycle)
     plan = plan_of(chain)
     if factors_are_cheap(chain):

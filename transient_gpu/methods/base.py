@@ -34,6 +34,8 @@ class Tally:
     device: str = "cpu"
     linear_solves: int = 0
     iterations: int = 0
+    #: Whether Chebyshev's recurrence has had to be given up, and so is not worth another try.
+    unstable: bool = False
     #: Told of each time that the solve has got to.
     reached: Callable[[float], None] = lambda time: None
     #: Called often, at moments when the solve may be interrupted.
@@ -111,6 +113,8 @@ class Method:
     name: ClassVar[str]
     #: Round-off keeps the method from any tolerance below this.
     smallest_tol: ClassVar[float] = 1e-12
+    #: Whether it tries several others, so that its failure says more than any single one's.
+    chooses: ClassVar[bool] = False
 
     @property
     def controls_error(self) -> bool:

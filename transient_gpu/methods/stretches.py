@@ -13,7 +13,7 @@ from .reach import Region, survey
 
 _ESCAPE_SHARE = 1e-4  # Of the error budget, for each stretch.
 _WORTH_A_BOX = 2000  # States.
-_WORTH_A_NEW_BOX = 2e8  # Nanoseconds of work.
+_WORTH_A_NEW_BOX = 1.2e8  # Nanoseconds of work.
 _BYTES_PER_STATE = 48
 _HUGE = 1e9  # States.
 _FEWEST_JUMPS = 50
@@ -96,6 +96,7 @@ def _first_that_works(task: Task, region: Region, methods: Sequence[Method]) -> 
                     task = task.resumed(point)
             return
         except (ConvergenceError, MemoryError) as error:
-            failure = failure or error.with_traceback(None)
+            if failure is None or method.chooses:
+                failure = error.with_traceback(None)
     assert failure is not None
     raise failure
