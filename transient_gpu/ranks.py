@@ -73,10 +73,21 @@ class Ranks:
         from mpi4py import MPI
 
         self.gather(f"add {array.shape}", None)
-        flat = array.reshape(-1)
-        for first in range(0, flat.size, 1 << 27):  # Older MPI counts in 32 bits.
-            self.comm.Allreduce(MPI.IN_PLACE, flat[first : first + (1 << 27)])
+        for piece in _pieces(array.reshape(-1)):
+            self.comm.Allreduce(MPI.IN_PLACE, piece)
         return array
+
+    def norms(self, array: np.ndarray) -> np.ndarray:
+        """Return the L1 norm of each row of the sum of `array` over the ranks."""
+        self.gather(f"norms {array.shape}", None)
+        norms = np.zeros(len(array))
+        for number, row in enumerate(array):
+            for piece in _pieces(row):
+                counts = np.diff(np.arange(self.size + 1) * len(piece) // self.size)
+                part = np.empty(counts[self.rank], array.dtype)
+                self.comm.Reduce_scatter(piece, part, counts)
+                norms[number] += np.abs(part, out=part).sum()
+        return np.sum(self.gather("norms", norms), axis=0)
 
     def share_of_node(self) -> tuple[int | None, int]:
         """Return this rank's threads, given those that share its CPUs, and its rank on the node."""
@@ -87,6 +98,11 @@ class Ranks:
         local = [rank for rank, (name, _) in enumerate(places) if name == host]
         self.on_node = len(local)
         return thread_count(sum(bool(cpus & places[r][1]) for r in local)), local.index(self.rank)
+
+
+def _pieces(vector: np.ndarray) -> list[np.ndarray]:
+    """Cut `vector` short enough for an older MPI, which counts in 32 bits."""
+    return np.split(vector, range(1 << 27, len(vector), 1 << 27))
 
 
 def launched_world() -> Any:

@@ -74,7 +74,7 @@ class Monitor:
         # Sums over a batch are costly, above all across ranks, and matter only near the end.
         far = plain and self.systems > 1 and self._next_shortfall() > _FAR
         if far or (plain and len(correction) == 1):
-            scalars = self._measure_size(correction)
+            scalars = self._measure_size(self.on_corrections[:1], correction)
             size, hidden, squares = float(scalars[L1]), 0.0, scalars[:0]
             # The heaviest weight gives the change on one plane, and a first guess of it on more.
             factor = self.change / self.sizes[-1][0] if far and self.sizes else self.heaviest
@@ -89,9 +89,9 @@ class Monitor:
             self.solved &= not far
         return scalars[2 * self.block :]
 
-    def _measure_size(self, correction: Array) -> np.ndarray:
-        """Return the scalars, of which the first measure `correction`, added over the ranks."""
-        self.backend.measure(self.scalars[:3], self.on_corrections[:1], correction)
+    def _measure_size(self, weights: np.ndarray, vectors: Array) -> np.ndarray:
+        """Return the scalars, added over the ranks. The first measure ``weights @ vectors``."""
+        self.backend.measure(self.scalars[:3], weights, vectors)
         scalars = self.backend.download(self.scalars)
         if self.ranks:
             totals = self.ranks.gather("step", (scalars[:3], scalars[2 * self.block :]))
@@ -107,9 +107,10 @@ class Monitor:
         """
         sums, block = len(self.on_corrections) - 1, self.block
         if self.ranks:  # Only a goal is shared, and never a tolerance.
-            scalars = self._measure_size(correction)
-            self.change = self._across_ranks(self.on_corrections[1:], correction)
-            hidden = 0 if trusted else self._across_ranks(self.on_residuals, residual)
+            terms = self._terms(self.on_corrections, correction)
+            scalars = self._measure_size(np.ones((1, 1)), terms[:1])
+            self.change = self._across_ranks(terms[1:])
+            hidden = 0 if trusted else self._across_ranks(self._terms(self.on_residuals, residual))
             return scalars, hidden, scalars[:0]
         self.backend.measure(self.scalars[: 3 * sums + 3], self.on_corrections, correction)
         if self.tol or (sums and not trusted):
@@ -137,14 +138,17 @@ class Monitor:
         norms = np.sqrt(squares.reshape(self.systems, -1).sum(axis=1))
         return float((norms / np.maximum(self.tol * self.rhs_norms, 1e-300)).max())
 
-    def _across_ranks(self, weights: np.ndarray, vectors: Array) -> float:
-        """Return the largest norm of sums whose terms are spread over the ranks."""
-        assert self.ranks is not None
+    def _terms(self, weights: np.ndarray, vectors: Array) -> Array:
+        """Return this rank's ``weights @ vectors``, valid until the next call."""
         if self.partial is None or len(self.partial) < len(weights):
             self.partial = self.backend.zeros((len(weights), vectors.shape[1]), np.float32)
         self.backend.combine(self.partial[: len(weights)], weights, vectors)
-        sums = self.ranks.add(self.backend.download(self.partial[: len(weights)]))
-        return float(np.abs(sums, out=sums).sum(axis=1).max())
+        return self.partial[: len(weights)]
+
+    def _across_ranks(self, terms: Array) -> float:
+        """Return the largest norm of the sums of the ranks' `terms`."""
+        assert self.ranks is not None
+        return float(self.ranks.norms(self.backend.download(terms)).max())
 
     def _judge(self, smooth: bool, hidden: float, squares: np.ndarray) -> None:
         ratios = [1.0]
