@@ -12,7 +12,7 @@ from transient_gpu import checks
 from transient_gpu.devices import backend_chooser
 from transient_gpu.formats.atomic import checked_output
 
-from . import companions, explicit, kernels, paper, peers, plots, reading, scaling, system
+from . import companions, explicit, kernels, paper, parallel, peers, plots, reading, scaling, system
 from .report import Settings, Table, environment, markdown
 from .workloads import workloads
 
@@ -21,6 +21,7 @@ SUITES = {
     "peers": peers.run,
     "explicit": explicit.run,
     "scaling": scaling.run,
+    "parallel": parallel.run,
     "kernels": kernels.run,
     "system": system.run,
     "companions": companions.run,

@@ -56,7 +56,6 @@ def isolated(
     problem: tuple[Any, float],
     miniature: tuple[Any, float],
     limit: float,
-    threads: int | None = None,
     repeat_under: float = 10,
 ) -> Run:
     """Time `contender` on `problem`, after a run on `miniature`.
@@ -65,7 +64,7 @@ def isolated(
     """
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
-    arguments = theirs, contender, problem, miniature, threads, repeat_under
+    arguments = theirs, contender, problem, miniature, repeat_under
     process = context.Process(target=_work, args=arguments)
     process.start()
     theirs.close()
@@ -92,11 +91,8 @@ def _work(
     contender: Contender,
     problem: Any,
     miniature: Any,
-    threads: int | None,
     repeat_under: float,
 ) -> None:
-    if threads:
-        os.environ["OMP_NUM_THREADS"] = str(threads)
     os.dup2(2, 1)  # Some peers print.
     try:
         began = time.perf_counter()

@@ -1,11 +1,10 @@
-"""Time and peak memory against states, stiffness and threads."""
+"""Time and peak memory against states and stiffness."""
 
 from typing import Any
 
 import numpy as np
 
 import transient_gpu as tg
-from transient_gpu.resources import thread_count
 
 from .isolation import Ours, isolated
 from .report import TOL, Settings, Suite
@@ -25,13 +24,12 @@ def stiff(side: int, horizon: float = 10) -> tuple[tg.KroneckerChain, float]:
 def _measured(
     settings: Settings,
     problem: tuple[tg.KroneckerChain, float],
-    threads: int | None = None,
     tol: float = TOL,
 ) -> dict[str, Any]:
     """Time a solve. The first queue is a chain on its own, which gives an independent check."""
     (chain, horizon), limit = problem, settings.time_limit or _LIMIT
     ours = Ours(settings.device, tol=tol, keep=chain.size < 5e7)
-    found = isolated(ours, problem, _MINIATURE, limit, threads, repeat_under=60)
+    found = isolated(ours, problem, _MINIATURE, limit, repeat_under=60)
     if found.failure or found.seconds is None:
         settings.expect(False, f"{chain}: {found.failure}")
         return {"states": chain.size, "seconds": found.failure}
@@ -51,7 +49,7 @@ def _measured(
 
 
 def run(settings: Settings) -> Suite:
-    """Yield a table for each of the three."""
+    """Yield a table for each."""
     sides = [31, 63] if settings.quick else [127, 255, 511, 1023, 2047, 4095]
     side = 63 if settings.quick else 1023
     yield "Scaling with states", [_measured(settings, stiff(n)) for n in sides]
@@ -62,12 +60,6 @@ def run(settings: Settings) -> Suite:
             {"qT": 20 * (side + 1) ** 2 / 2048 * t, **_measured(settings, stiff(side, t))}
             for t in horizons
         ],
-    )
-    threaded = [side] if settings.quick else [side, 2047]
-    counts = sorted({min(2**k, thread_count()) for k in range(thread_count().bit_length() + 1)})
-    yield (
-        "Scaling with threads",
-        [{"threads": n, **_measured(settings, stiff(s), n)} for s in threaded for n in counts],
     )
 
 

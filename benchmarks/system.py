@@ -1,13 +1,11 @@
-"""Start-up, small chains, a busy core, and MPI."""
+"""Start-up, small chains, and a busy core."""
 
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 from dataclasses import replace
 from functools import partial
-from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
@@ -23,17 +21,9 @@ from .workloads import overloaded, workloads
 _SOLVE = """
 import transient_gpu as tg
 queue = tg.Queue(2560, 512, capacity=126, servers=5)
-tg.solve(tg.overflow_network([queue, queue]), 10, device="cpu")
+tg.solve(tg.overflow_network([queue, queue]), {}, device="cpu")
 """
-_ON_RANKS = """
-import transient_gpu as tg
-from mpi4py import MPI
-from benchmarks.workloads import workloads
-chain, options = workloads({quick})["stiff-1M"].chain, dict(method="gbdf", device="{device}")
-solutions = [tg.solve(chain, 10, comm=MPI.COMM_WORLD, **options) for _ in range(3)]
-if MPI.COMM_WORLD.rank == 0:
-    print(min(solution.stats.seconds for solution in solutions), solutions[0].mean(1)[0])
-"""
+_HORIZONS = {"T = 10": 10, "T = 10,000": 1e4}  # Only the longer needs multigrid.
 
 
 def run(settings: Settings) -> Suite:
@@ -44,17 +34,13 @@ def run(settings: Settings) -> Suite:
     def note(what: str, seconds: float | str | None) -> None:
         rows.append({"what": what, "seconds": seconds})
 
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {} if settings.quick else {"NUMBA_CACHE_DIR": folder}
-        note("import, in a new process", fastest(lambda: _python("import transient_gpu"), 2, 3)[0])
-        note(
-            "first solve of 16,129 states, compiling",
-            fastest(lambda: _python(_SOLVE, **cache), most=1)[0],
-        )
-        note(
-            "the same in a new process, compiled",
-            fastest(lambda: _python(_SOLVE, **cache), 3, 3)[0],
-        )
+    note("import, in a new process", fastest(lambda: _python("import transient_gpu"), 2, 3)[0])
+    for name, time in _HORIZONS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {} if settings.quick else {"NUMBA_CACHE_DIR": folder}
+            call = partial(_python, _SOLVE.format(time), **cache)
+            note(f"first solve of 16,129 states, {name}, compiling", fastest(call, most=1)[0])
+            note("the same in a new process, compiled", fastest(call, 8, 5)[0])
     workload = workloads(settings.quick)["stiff-1M"]
     arguments = Ours(settings.device), (workload.chain, workload.time), (overloaded(6), 1e3), 600
     note("stiff-1M, idle", isolated(*arguments).seconds)
@@ -63,22 +49,6 @@ def run(settings: Settings) -> Suite:
             note("stiff-1M, with another process holding a core", isolated(*arguments).seconds)
         finally:
             hog.kill()
-    launcher = shutil.which(
-        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.getenv('PATH')}"
-    )
-    if launcher and find_spec("mpi4py"):
-        script = _ON_RANKS.format(quick=settings.quick, device=settings.device)
-        # In turn, so that a slow spell of the machine does not fall on one side only.
-        printed = [
-            [_python(script, launcher, "-n", ranks, OMP_NUM_THREADS="1").split() for ranks in "12"]
-            for _ in range(1 if settings.quick else 3)
-        ]
-        least, means = np.array(printed, float).min(axis=0).T
-        for ranks, seconds in enumerate(least, 1):
-            note(f"stiff-1M by GBDF on {ranks} single-thread rank(s)", seconds)
-        settings.expect(
-            abs(means[0] - means[1]) < 2e-8 * workload.chain.shape[1], "the ranks disagree"
-        )
     yield "System", rows
 
 
@@ -104,7 +74,7 @@ def _small_chains(rounds: int) -> Table:
     ]
 
 
-def _python(code: str, *launcher: str, **variables: str) -> str:
-    command, root = [*launcher, sys.executable, "-c", code], Path(__file__).parents[1]
+def _python(code: str, **variables: str) -> str:
+    command, root = [sys.executable, "-c", code], Path(__file__).parents[1]
     options = {"env": {**os.environ, **variables}, "cwd": root}
     return subprocess.check_output(command, text=True, **options)  # type: ignore[call-overload]
