@@ -12,6 +12,7 @@ import numpy as np
 from ..program import STOP, Program, Stage
 
 _WORK_PER_STRIP = 40_000  # Multiplications.
+_WORK_PER_SPARE_STRIP, _LAGS_PER_STRIP, _MOST_SPARES = 200_000, 8, 8
 # A stage does this many values on each side of the rows before the next has its turn. They stay in
 # cache, and a long run of like ops lets the processor foresee their branches and reads.
 _STRIDE = 1 << 14
@@ -52,6 +53,9 @@ def _phases(program: Program, stages: list[Stage], strips: int) -> Iterator[Phas
     lag = np.repeat(lags, [len(stage.ops) for stage in stages])
     rows_per_turn = max(_STRIDE // program.ops[ops, STOP].max(initial=1), 1)
     wavefront = np.argsort((place + lag) // rows_per_turn, kind="stable")
+    if strips > 1:  # One core is often slower than another, and should get fewer strips.
+        tall = int(place.max()) // (_LAGS_PER_STRIP * max(lags[-1] + reach.max(), 1))
+        strips *= int(np.clip(min(tall, work // _WORK_PER_SPARE_STRIP) // strips, 1, _MOST_SPARES))
     width = -(-(int(place.max()) + 1) // strips)
     too_narrow = width <= 2 * (lags[-1] + reach.max())
     if strips == 1 or (too_narrow and work < strips * len(stages) * _WORK_PER_STRIP):
