@@ -62,11 +62,13 @@ def test_tiles_and_seams_follow_the_recurrence(shape, momentum, threads):
     for _ in range(38):
         steps.append(steps[-1] + matrix @ steps[-1] + momentum * (steps[-1] - steps[-2]))
     truth = np.vstack([steps[-1], steps[-2], weights @ steps[1:-1]])
-    for operator in LatticeOperator(chain, backend), ExplicitOperator(chain, backend):
+    lattice, explicit = LatticeOperator(chain, backend), ExplicitOperator(chain, backend)
+    products = lattice.product, explicit.product, explicit.product_by_rows
+    for operator, product in zip((lattice, explicit, explicit), products, strict=True):
         for walk in CpuBackend.walk, Backend.walk:
             planes, gain = operator.vectors(5), operator.scale / 64
             planes[:2] = [operator.layout.pack(values) for values in start]
-            walk(backend, operator.product, planes[:2], planes[2:], weights, gain, momentum)
+            walk(backend, product, planes[:2], planes[2:], weights, gain, momentum)
             assert_allclose(planes[:, operator.slots], truth, atol=1e-11)
 
 

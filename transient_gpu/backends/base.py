@@ -141,7 +141,7 @@ class Backend(ABC):
         """Step by ``x[k + 1] = x[k] + gain * G @ x[k] + momentum * (x[k] - x[k - 1])``.
 
         `pair` holds x[0] and x[-1], and moves on by as many steps as `weights` has columns, which
-        is an even number. ``weights @ x`` is added to `sums`. A back end may fuse all this.
+        is an even number. ``weights @ x`` is added to `sums`. The `product` is not compensated.
         """
         # A product only adds its `rhs`, so each plane is stored over a scale that takes the rest.
         planes, scales = [pair[:1], pair[1:]], [1.0, 1.0]

@@ -79,7 +79,7 @@ def _plan(task: Task, region: Region) -> Plan:
 
 def _step_cost(chain: Chain) -> float:
     if not isinstance(chain, KroneckerChain):
-        return _CALL + 0.3 * (chain.nnz + chain.size)
+        return _CALL / 4 + 0.3 * (chain.nnz + chain.size)
     per_entry = 0.068 if sum(size > 1 for size in chain.shape) < 3 else 0.16
     return _CALL / 4 + per_entry * (chain.nnz + chain.size)
 

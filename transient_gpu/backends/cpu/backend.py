@@ -64,10 +64,19 @@ class _CpuSparse(Product):
     def __init__(self, matrix: sp.csr_array, compensated: bool, threads: int) -> None:
         self.matrix, self.compensated = rows.sliced(matrix), compensated or None
         granules = self.matrix.starts.astype(int) + np.arange(len(self.matrix.starts))
-        work = 4 * GRANULE * granules  # Gathers take longer than multiplications.
-        count = work[-1] // _WORK_PER_TASK + 1
-        self.blocks = np.searchsorted(work, np.arange(count + 1) * work[-1] // count)
-        self.threads = threads if work[-1] > WORTH_SHARING else 1
+        self.work = 4 * GRANULE * granules  # Gathers take longer than multiplications.
+        self.blocks, self.threads = self._blocks(self.work[-1] // _WORK_PER_TASK + 1), threads
+
+    def _blocks(self, count: int) -> np.ndarray:
+        return np.searchsorted(self.work, np.arange(count + 1) * self.work[-1] // count)
+
+    def walk(
+        self, pair: np.ndarray, sums: np.ndarray, weights: np.ndarray, gain: float, momentum: float
+    ) -> None:
+        few = min(self.work[-1] // (4 * walks.LEAST_WORK) + 1, 2 * self.threads)
+        count = max(len(self.blocks) - 1, int(few))
+        arguments = self._blocks(count), self.matrix, pair, sums, weights, gain, momentum
+        share(min(self.threads, count), walks.walk_by_rows, count * weights.shape[1], *arguments)
 
     def __call__(
         self,
@@ -78,7 +87,7 @@ class _CpuSparse(Product):
         rhs: np.ndarray | None = None,
     ) -> None:
         share(
-            self.threads,
+            self.threads if self.work[-1] > WORTH_SHARING else 1,
             rows.product,
             (len(self.blocks) - 1) * len(x),
             *(self.blocks, self.matrix, out, x, _NO_PLANES if rhs is None else rhs),
@@ -151,10 +160,8 @@ class CpuBackend(Backend):
         gain: float,
         momentum: float,
     ) -> None:
-        if isinstance(product, _CpuProduct) and not product.compensated:
-            product.walk(pair, sums, np.ascontiguousarray(weights), float(gain), float(momentum))
-        else:
-            super().walk(product, pair, sums, weights, gain, momentum)
+        assert isinstance(product, _CpuProduct | _CpuSparse) and not product.compensated
+        product.walk(pair, sums, np.ascontiguousarray(weights), float(gain), float(momentum))
 
     def combine(
         self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray, keep: float = 0.0

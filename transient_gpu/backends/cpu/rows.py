@@ -54,7 +54,8 @@ def sliced(matrix: sp.csr_array) -> Slices:
 
 
 @inline
-def _row_sums(matrix: Slices, number: int, x: np.ndarray, careful: object) -> Any:
+def row_sums(matrix: Slices, number: int, x: np.ndarray, careful: object) -> Any:
+    """Multiply one slice by `x`."""
     flows = lost = zero = narrow(x)
     granule, stop = matrix.starts[np.uint64(number)], matrix.starts[np.uint64(number + 1)]
     while granule < stop:
@@ -94,7 +95,7 @@ def product(
         source = rhs[plane if len(rhs) > 1 else 0] if driven else own
         for number in range(blocks[block], blocks[block + 1]):
             row = GRANULE * number
-            value = splat(gain, zero) * _row_sums(matrix, number, own, compensated)
+            value = splat(gain, zero) * row_sums(matrix, number, own, compensated)
             if shift != 0:
                 value = value + fma(along, load(own, row, zero), across * load(other, row, zero))
             if driven:

@@ -1,7 +1,7 @@
 """Many steps of a recurrence in one call, a few at a time on tiles that stay in cache.
 
 Each step reads the neighbouring rows, so a tile can take several only by narrowing. The gaps that
-the tiles leave are then filled by seams, which widen.
+the tiles leave are then filled by seams, which widen. A sparse matrix goes a step at a time.
 """
 
 from typing import Any, NamedTuple
@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...compiler import inline, kernel
-from ..program import START, STOP, TARGET, Program
+from ..program import GRANULE, START, STOP, TARGET, Program
 from .entries import PLAIN_START, PLAIN_STOP, Entries, exit_rate, inflow, links_of, plain_exit_rate
+from .rows import Slices, row_sums
 from .simd import fma, full, half, lanes, load, narrow, splat, store
 from .team import claim, finish, join, leave, wait
 
 _DEPTH = 16  # Steps between two meetings of the threads, if the tiles are tall enough.
 _TILES_PER_THREAD = 4
-_LEAST_WORK = 5000  # Multiplications in one step of a tile.
+#: Multiplications in one step of a tile.
+LEAST_WORK = 5000
 
 
 class Tiling(NamedTuple):
@@ -31,7 +33,7 @@ def tiling(program: Program, threads: int) -> Tiling:
     (stage,), ops = program.passes[0], program.ops
     rows, reach = int(stage.place[-1]) + 1, max(stage.reach, 1)
     each = max(rows // (2 * _DEPTH * reach * threads), _TILES_PER_THREAD)
-    tiles = max(min(threads * each, program.work(stage) // _LEAST_WORK), 1)
+    tiles = max(min(threads * each, program.work(stage) // LEAST_WORK), 1)
     depth = min(rows // (2 * tiles * reach) + 1, _DEPTH)
     if depth == 1:
         edges = np.arange(tiles + 1) * len(ops) // tiles
@@ -75,13 +77,16 @@ def _step_line(
 
 
 @inline
-def _add_line(
-    op: np.ndarray, pair: np.ndarray, sums: np.ndarray, row: int, a: float, b: float
+def _add_up(
+    sums: np.ndarray, weights: np.ndarray, step: int, pair: np.ndarray, start: int, stop: int
 ) -> None:
-    zero, out = narrow(pair), row * pair.shape[1]
-    for p in range(op[TARGET] + op[START], op[TARGET] + op[STOP], lanes(zero)):
-        value = fma(splat(a, zero), load(pair, p, zero), load(sums, out + p, zero))
-        store(sums, out + p, fma(splat(b, zero), load(pair, pair.shape[1] + p, zero), value))
+    """After an even `step`, add both planes to the sums, from `start` to `stop`."""
+    zero, length = narrow(pair), pair.shape[1]
+    for row in range(0 if step % 2 else len(sums)):
+        a, b = weights[row, step], weights[row, step + 1]
+        for p in range(start, stop if a or b else start, lanes(zero)):
+            value = fma(splat(a, zero), load(pair, p, zero), load(sums, row * length + p, zero))
+            store(sums, row * length + p, fma(splat(b, zero), load(pair, length + p, zero), value))
 
 
 @kernel
@@ -112,9 +117,38 @@ def walk(
             for number in range(spans[tile, j, 0], spans[tile, j, 1]):
                 op = ops[np.uint64(number)]
                 _step_line(entries, op, pair, step % 2, momentum)
-                for row in range(0 if step % 2 else len(sums)):
-                    a, b = weights[row, step], weights[row, step + 1]
-                    if a or b:
-                        _add_line(op, pair, sums, row, a, b)
+                _add_up(sums, weights, step, pair, op[TARGET] + op[START], op[TARGET] + op[STOP])
         finish(ticket)
+    leave(ticket, member)
+
+
+@kernel
+def walk_by_rows(
+    ticket: np.ndarray,
+    tasks: int,
+    blocks: np.ndarray,
+    matrix: Slices,
+    pair: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    gain: float,
+    momentum: float,
+) -> None:
+    """Do as `Backend.walk` does. A task is one step of the slices between two `blocks`."""
+    member, zero, count = join(ticket), narrow(pair), len(blocks) - 1
+    for first in range(0, tasks, count):
+        step = first // count
+        old, new = pair[step % 2], pair[1 - step % 2]
+        task = claim(ticket, member, first, first + count)
+        while task < first + count:
+            start, stop = blocks[task - first], blocks[task - first + 1]
+            for number in range(start, stop):
+                own = load(old, GRANULE * number, zero)
+                value = fma(splat(momentum, zero), own - load(new, GRANULE * number, zero), own)
+                value = fma(splat(gain, zero), row_sums(matrix, number, old, None), value)
+                store(new, GRANULE * number, value)
+            _add_up(sums, weights, step, pair, GRANULE * start, GRANULE * stop)
+            finish(ticket)
+            task = claim(ticket, member, first, first + count)
+        wait(ticket, first + count)
     leave(ticket, member)
