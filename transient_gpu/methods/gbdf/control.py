@@ -32,11 +32,16 @@ _LEAP_RATIO = 5  # A time this far beyond the present is cheaper to leap to.
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A window: the rows of `solved` are its end, probes, any `integral`, and then outputs."""
+    """A window: the rows of `solved` are its end, probes, any integral, and then outputs.
+
+    `earned` is each reward's integral over the whole window.
+    """
 
     solved: Solved
     truncation: float
-    integral: int
+    earned: np.ndarray
+    #: The same from the start to each output.
+    earned_inside: np.ndarray
 
     @property
     def error(self) -> float:
@@ -92,7 +97,7 @@ class Controller:
                     self._recover(attempt.solved)
                     count *= 1 + (len(self.orders) == 1)
                     break
-                integrals = integrals + self._earned(attempt, length)[attempt.integral]
+                integrals = integrals + attempt.earned
                 self._evaluate(attempt.solved, 0, self.window.start)
                 self.leg.reached(now + (number + 1) * length)
             else:
@@ -132,12 +137,13 @@ class Controller:
                 break
             self.length = length * change
             self._check_pace(min(left, now + 1) / self.length)
-        earned, first = integrals + self._earned(attempt, length), -2 * len(inside)
-        for row, time in zip(range(first, 0, 2), inside, strict=True):
+        for row, time, earned in zip(
+            range(-2 * len(inside), 0, 2), inside, attempt.earned_inside, strict=True
+        ):
             self._evaluate(attempt.solved, row, self.leg.start)
-            yield State(time, self.leg.start, spent + attempt.error, earned[row + 1])
+            yield State(time, self.leg.start, spent + attempt.error, integrals + earned)
         self._evaluate(attempt.solved, 0, self.leg.start)
-        self.state = State(end, self.leg.start, spent + attempt.error, earned[attempt.integral])
+        self.state = State(end, self.leg.start, spent + attempt.error, integrals + attempt.earned)
         self.length = max(length * change, self.length if change > 1 else 0)
         self._check_pace(min(left, now + 1) / self.length)
 
@@ -156,10 +162,10 @@ class Controller:
         if probed:
             measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
             truncation = max(self.leg.task.ranks.gather("probes", float(measures[:, L1].max())))
-        return _Attempt(solved, truncation, len(probes) + len(whole))
-
-    def _earned(self, attempt: _Attempt, length: float) -> np.ndarray:
-        return length * attempt.solved.weights @ self.leg.rewards_of(attempt.solved.stack)
+        earned = length * solved.weights[1 + len(probes) :] @ self.leg.rewards_of(solved.stack)
+        return _Attempt(
+            solved, truncation, earned[: len(whole)].ravel(), earned[len(whole) + 1 :: 2]
+        )
 
     def _evaluate(self, solved: Solved, row: int, out: np.ndarray) -> None:
         self.backend.combine(out, solved.weights[row][None], solved.stack)
