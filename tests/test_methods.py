@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from random_chains import random_problem
 from reference import Network, exact, l1_errors, precise
@@ -9,7 +10,7 @@ from scipy import stats
 from test_chains import peak_bytes
 
 import transient_gpu as tg
-from transient_gpu.linalg import choice
+from transient_gpu.linalg import choice, elimination
 from transient_gpu.methods import auto
 from transient_gpu.methods.krylov import arnoldi
 
@@ -133,6 +134,16 @@ def test_auto_goes_on_with_another_method(monkeypatch):
     assert solution.stats.method == "krylov+gbdf" and holds(
         solution, exact(PAIR.generator(), [10, 1e6])
     )
+
+
+def test_many_components_are_not_ordered_but_a_tree_is(monkeypatch):
+    states = np.arange(1, 1 << 14)
+    edges = sp.coo_array((np.ones(len(states)), (states // 2, states)), shape=(1 << 14,) * 2)
+    assert choice.factors_are_cheap(tg.SparseChain.from_rates(edges + edges.T))
+    monkeypatch.delattr(elimination, "_minimum_degree")
+    machines = tg.free_network([tg.Queue(1, 3, capacity=1)] * 13).to_scipy()
+    solution = tg.solve(machines, [1e6, np.inf], 0)
+    assert_allclose(solution.probabilities[:, 0], 0.75**13, atol=1e-8)
 
 
 def test_explicit_chains_with_much_fill_go_to_multigrid(monkeypatch):

@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..resources import available_memory
 from .amg import PyAMG
 from .direct import Direct
-from .elimination import AFFORDABLE, plan_of
+from .elimination import AFFORDABLE, plan_of, takes_more_than
 from .gmres import under_gmres
 from .iteration import Refinement
 from .lattice import LatticeOperator
@@ -28,9 +28,10 @@ _TINY = 5000  # States.
 
 def factors_are_cheap(chain: Chain) -> bool:
     """Whether sparse LU is likely to beat algebraic multigrid on `chain`."""
-    plan = plan_of(chain)
-    cheap = plan.operations < _CHEAP_FACTORS + _PER_TRANSITION * chain.nnz
-    return cheap and (plan.fill < 1e6 or 40 * plan.fill < available_memory())
+    if takes_more_than(chain, _CHEAP_FACTORS + _PER_TRANSITION * chain.nnz):
+        return False
+    fill = plan_of(chain).fill
+    return fill < 1e6 or 40 * fill < available_memory()
 
 
 class BestEffort(LinearSolver):

@@ -72,6 +72,28 @@ def plan_of(chain: Chain) -> Elimination:
     return _plans[id(chain)]
 
 
+def takes_more_than(chain: Chain, operations: float) -> bool:
+    """Whether eliminating `chain` is likely to take more than so many `operations`."""
+    # On a chain of many components, even to find the order would take longer than a solve.
+    broad = 2 * chain.size**3 > operations and 2 * _breadth(chain) ** 3 > operations
+    return broad or plan_of(chain).operations > operations
+
+
+def _breadth(chain: Chain) -> int:
+    """Guess the size of the dense block that elimination ends in.
+
+    It is the most states that lie equally far from state 0, and each by more than one way.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    origins, destinations, rates = chain.transitions()
+    graph = sp.csr_array((rates, (origins, destinations)), shape=(chain.size, chain.size))
+    depth = dijkstra(graph, indices=0, unweighted=True)
+    onward = np.isfinite(depth[origins]) & (depth[destinations] > depth[origins])
+    ways = np.bincount(destinations[onward], minlength=chain.size)
+    return int(np.bincount(depth[ways > 1].astype(int), minlength=1).max())
+
+
 def _minimum_degree(size: int, origins: np.ndarray, destinations: np.ndarray) -> np.ndarray:
     """Get SuperLU's ordering, by way of an incomplete factorisation that keeps nothing."""
     from scipy.sparse.linalg import spilu

@@ -79,7 +79,7 @@ def _plan(task: Task, region: Region) -> Plan:
 
 def _step_cost(chain: Chain) -> float:
     if not isinstance(chain, KroneckerChain):
-        return _CALL / 4 + 0.3 * (chain.nnz + chain.size)
+        return _CALL / 4 + 0.2 * (chain.nnz + chain.size)
     per_entry = 0.068 if sum(size > 1 for size in chain.shape) < 3 else 0.16
     return _CALL / 4 + per_entry * (chain.nnz + chain.size)
 
@@ -123,8 +123,8 @@ def _krylov_cost(task: Task, region: Region, decades: float, rival: float) -> fl
         cycles, setup = (5, 2e7) if axes < 3 else (9, 1e8 * (axes - 2))
         cycle = 5 * _CALL + chain.size * entries * (0.75 if axes < 3 else 1.3)
         return setup + solves * (algebra + cycles * cycle)
-    plan = plan_of(chain)
     if factors_are_cheap(chain):
+        plan = plan_of(chain)
         factorising = 0.7 * plan.operations + 60 * plan.fill
         return bases * factorising + solves * (algebra + 4 * plan.fill)
     return bases * 2000 * chain.nnz + solves * (algebra + 25 * 15 * chain.nnz)

@@ -11,7 +11,7 @@ from ..chains import KroneckerChain
 from ..distributions import Patch
 from ..errors import ConvergenceError
 from ..linalg.choice import BestEffort
-from ..linalg.elimination import AFFORDABLE, Elimination, plan_of
+from ..linalg.elimination import AFFORDABLE, Elimination, plan_of, takes_more_than
 from ..linalg.solver import Goal
 from ..resources import require_memory
 from .base import Method, Point, Task
@@ -33,7 +33,7 @@ class Limit(Method):
     def advance(self, task: Task) -> Iterator[Point]:
         chain = task.chain
         lazy = isinstance(chain, KroneckerChain) and chain.size > _SMALL_LATTICE
-        if not task.rewards and (lazy or plan_of(chain).operations > _QUICK):
+        if not task.rewards and (lazy or takes_more_than(chain, _QUICK)):
             try:
                 *_, point = _Iterated().advance(
                     replace(task, times=np.array([2 * task.start.time + 1]))
