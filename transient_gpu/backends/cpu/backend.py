@@ -14,6 +14,7 @@ from . import rows, stencils, walks
 from . import vectors as kernels
 from .loading import aligned_zeros, load
 from .schedule import schedule
+from .slices import sliced
 from .team import WORTH_SHARING, share
 
 _WORK_PER_TASK = 100_000
@@ -62,9 +63,9 @@ class _CpuProduct(Product):
 
 class _CpuSparse(Product):
     def __init__(self, matrix: sp.csr_array, compensated: bool, threads: int) -> None:
-        self.matrix, self.compensated = rows.sliced(matrix), compensated or None
-        granules = self.matrix.starts.astype(int) + np.arange(len(self.matrix.starts))
-        self.work = 4 * GRANULE * granules  # Gathers take longer than multiplications.
+        self.matrix, self.compensated = sliced(matrix), compensated or None
+        starts, places = self.matrix.starts.astype(int), self.matrix.places
+        self.work = GRANULE * (starts + 2 * np.arange(len(starts))) + 3 * places
         self.blocks, self.threads = self._blocks(self.work[-1] // _WORK_PER_TASK + 1), threads
 
     def _blocks(self, count: int) -> np.ndarray:

@@ -1,56 +1,14 @@
-"""The product with a sparse matrix.
+"""The product with a sparse matrix, a slice at a time."""
 
-Rows are short, so they are taken a granule at a time, one in each lane of a pack. The entries of
-such a *slice* are stored interleaved, and its shorter rows are padded with zeros.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...compiler import inline, kernel
-from ...distinct import distinct_rows
 from ..program import GRANULE
-from .loading import aligned_copy
-from .simd import (
-    add_carefully,
-    fma,
-    following,
-    gather,
-    lane,
-    load,
-    narrow,
-    splat,
-    store,
-)
+from .simd import add_carefully, fma, following, gather, lane, load, narrow, splat, store
+from .slices import Slices
 from .team import claim, join, leave
-
-
-class Slices(NamedTuple):
-    """Slice s is the granules from ``starts[s]`` to ``starts[s + 1]``.
-
-    Each has its own `columns`, and `which` granule of the shared `rates` it takes.
-    """
-
-    starts: np.ndarray
-    columns: np.ndarray
-    which: np.ndarray
-    rates: np.ndarray
-
-
-def sliced(matrix: sp.csr_array) -> Slices:
-    """Rearrange `matrix` into slices."""
-    lengths, rows = np.diff(matrix.indptr), np.arange(matrix.shape[0])
-    starts = np.append(0, np.cumsum(np.maximum.reduceat(lengths, rows[::GRANULE]), dtype=int))
-    firsts = GRANULE * (starts[rows // GRANULE] - matrix.indptr[:-1]) + rows % GRANULE
-    places = firsts.repeat(lengths) + np.arange(0, GRANULE * matrix.nnz, GRANULE)
-    columns = np.zeros(GRANULE * starts[-1], np.uint32)
-    rates = np.zeros(len(columns))
-    columns[places], rates[places] = matrix.indices, matrix.data
-    examples, which = distinct_rows(rates.reshape(-1, GRANULE))
-    shared = aligned_copy(rates.reshape(-1, GRANULE)[examples], float)
-    return Slices(starts.astype(np.uint64), columns, which.astype(np.uint32), shared)
 
 
 @inline
@@ -58,9 +16,14 @@ def row_sums(matrix: Slices, number: int, x: np.ndarray, careful: object) -> Any
     """Multiply one slice by `x`."""
     flows = lost = zero = narrow(x)
     granule, stop = matrix.starts[np.uint64(number)], matrix.starts[np.uint64(number + 1)]
+    place = matrix.places[np.uint64(number)]
+    runs = matrix.places[np.uint64(number + 1)] - place == np.int64(stop - granule)
     while granule < stop:
         rates = load(matrix.rates, GRANULE * np.int64(matrix.which[granule]), zero)
-        values = gather(x, matrix.columns, GRANULE * np.int64(granule))
+        if runs:
+            values, place = load(x, np.int64(matrix.columns[np.uint64(place)]), zero), place + 1
+        else:
+            values, place = gather(x, matrix.columns, place), place + GRANULE
         if careful is None:
             flows = fma(rates, values, flows)
         else:

@@ -11,8 +11,9 @@ import numpy as np
 from ...compiler import inline, kernel
 from ..program import GRANULE, START, STOP, TARGET, Program
 from .entries import PLAIN_START, PLAIN_STOP, Entries, exit_rate, inflow, links_of, plain_exit_rate
-from .rows import Slices, row_sums
+from .rows import row_sums
 from .simd import fma, full, half, lanes, load, narrow, splat, store
+from .slices import Slices
 from .team import claim, finish, join, leave, wait
 
 _DEPTH = 16  # Steps between two meetings of the threads, if the tiles are tall enough.
