@@ -56,6 +56,7 @@ def _plan(task: Task, region: Region) -> Plan:
     dense = _squaring_cost(region, len(outputs))
     decades = math.log10(region.duration / outputs[0]) if len(outputs) else 0
     implicit = _krylov_cost(task, region, decades, min(explicit, dense, gamble))
+    implicit += max(len(outputs) - 1, 0) * (6e5 + 20 * region.chain.size)
     costs: dict[Method, float] = {
         Uniformization(): explicit,
         Squaring(): dense,
