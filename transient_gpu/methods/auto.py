@@ -81,14 +81,14 @@ def _plan(task: Task, region: Region) -> Plan:
 def _step_cost(chain: Chain) -> float:
     if not isinstance(chain, KroneckerChain):
         return _CALL / 4 + 0.2 * (chain.nnz + chain.size)
-    per_entry = 0.068 if sum(size > 1 for size in chain.shape) < 3 else 0.16
+    per_entry = 0.072 if sum(size > 1 for size in chain.shape) < 3 else 0.16
     return _CALL / 4 + per_entry * (chain.nnz + chain.size)
 
 
 def _walk_cost(task: Task, region: Region, outputs: int, drift: float) -> float:
     size = region.chain.size
     steps, window = walk_length(region.jumps, drift, outputs, size)
-    adding = outputs * (1 + bool(task.rewards)) * (20 * _CALL + 0.1 * window * size)
+    adding = outputs * (1 + bool(task.rewards)) * (20 * _CALL + 0.06 * window * size)
     return _LOADING + steps * _step_cost(region.chain) + adding
 
 
