@@ -27,6 +27,8 @@ def draw(tables: dict[str, Table], folder: Path) -> None:
 def _races(races: dict[str, Table]) -> Figure:
     figure = Figure((10, 2.5 * -(-len(races) // 3)), layout="constrained")
     figure.suptitle("Seconds to an L1 error of 1e-8 (hatched: stopped at the time limit)")
+    times = [row["seconds"] for rows in races.values() for row in rows]
+    left = min((time for time in times if isinstance(time, float)), default=1) / 3
     for number, (name, rows) in enumerate(races.items()):
         panel = figure.add_subplot(-(-len(races) // 3), min(len(races), 3), number + 1)
         found = {row["contender"]: row["seconds"] for row in rows}
@@ -40,20 +42,20 @@ def _races(races: dict[str, Table]) -> Figure:
             else:
                 stopped = value.startswith("over")
                 length, label = (
-                    float(value.split()[1]) if stopped else 0.005,
+                    float(value.split()[1]) if stopped else left,
                     value.removesuffix(" s"),
                 )
                 bars = panel.barh(place, length, color="none", edgecolor=colour, hatch="///")
             panel.bar_label(bars, [label], padding=2, fontsize=8)
         panel.set_yticks(range(len(_SHOWN)), _SHOWN if number % 3 == 0 else [""] * len(_SHOWN))
-        panel.set(title=name, xscale="log", xlim=(0.005, 3000), ylim=(len(_SHOWN) - 0.4, -0.6))
+        panel.set(title=name, xscale="log", xlim=(left, 3000), ylim=(len(_SHOWN) - 0.4, -0.6))
     return figure
 
 
 def _accuracy(name: str, rows: Table) -> Figure:
     figure = Figure((7, 4), layout="constrained")
     panel, done = figure.add_subplot(), [row for row in rows if isinstance(row["seconds"], float)]
-    for contender in dict.fromkeys(row["contender"] for row in done if row["contender"] != "auto"):
+    for contender in dict.fromkeys(row["contender"] for row in done):
         points = sorted((r["L1 error"], r["seconds"]) for r in done if r["contender"] == contender)
         errors, seconds = zip(*points, strict=True)
         panel.loglog(seconds, errors, "o-" if contender in OURS else "s", label=contender)
