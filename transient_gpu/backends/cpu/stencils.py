@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...compiler import inline, kernel
-from ..program import FIRST, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
+from ..program import FIRST, GRANULE, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from .entries import (
     PLAIN_START,
     PLAIN_STOP,
@@ -43,6 +43,7 @@ from .team import claim, finish, join, leave, wait
 SYSTEM, BEGIN, END, PHASE_END = range(4)
 
 _OPS_AHEAD = 2  # Lines are too short for the processor's own prefetching to get going.
+_ROWS_AHEAD = 8  # The same goes for the half rows of banded factors.
 
 
 @inline
@@ -225,15 +226,24 @@ def _move(op: np.ndarray, index: np.ndarray, x: Floats, base: int) -> None:
 
 
 @inline
-def _band_product(factors: Floats, first: int, y: Floats, at: int, imag: Any) -> Any:
-    """Multiply half a row of `factors`, from a flat index on, by the values of `y` from `at`."""
+def _band_product(factors: Floats, row: int, y: Floats, imag: Any, step: int) -> Any:
+    """Multiply the half of a `row` of `factors` that a sweep by `step` has passed, by `y`.
+
+    The newest values come last, so that the rest need not wait for them.
+    """
+    pitch = factors.shape[2]
     re = im = zero = narrow(y)
-    for k in range(0, factors.shape[2] // 2, lanes(zero)):
-        a, value = load(factors[0], first + k, zero), load(y[0], at + k, zero)
+    k = 0 if step > 0 else pitch - GRANULE
+    for _ in range(pitch // 2 // GRANULE):
+        at, ahead = row * pitch + k, step * _ROWS_AHEAD * pitch
+        a, value = load(factors[0], at, zero), load(y[0], row + k, zero)
+        prefetch(factors[0], at + ahead, zero)
         re = fma(a, value, re)
         if imag is not None:
-            b, other = load(factors[1], first + k, zero), load(y[1], at + k, zero)
+            b, other = load(factors[1], at, zero), load(y[1], row + k, zero)
+            prefetch(factors[1], at + ahead, zero)
             re, im = re - b * other, fma(a, other, fma(b, value, im))
+        k += step * GRANULE
     return total(re), total(im)
 
 
@@ -243,9 +253,9 @@ def _solve(
 ) -> None:
     """Substitute forwards and backwards in `y`, which has a margin on each side."""
     slots, source, target = index[op[SPLIT] : op[LAST]], base + op[FIRST], base + op[TARGET]
-    pitch, width = factors.shape[2], factors.shape[2] // 2
+    width = factors.shape[2] // 2
     for k in range(len(slots)):
-        re, im = _band_product(factors, k * pitch, y, k, imag)
+        re, im = _band_product(factors, k, y, imag, 1)
         re, a = re + x[source + slots[k]], factors[0, k, width]
         if imag is None:
             y[0, width + k] = a * re
@@ -253,7 +263,7 @@ def _solve(
             im, b = im + x[source + slots[k] + imag], factors[1, k, width]
             y[0, width + k], y[1, width + k] = a * re - b * im, a * im + b * re
     for k in range(len(slots) - 1, -1, -1):
-        re, im = _band_product(factors, k * pitch + width + 1, y, k + width + 1, imag)
+        re, im = _band_product(factors, k, y, imag, -1)
         x[target + slots[k]] = y[0, width + k] = y[0, width + k] + re
         if imag is not None:
             x[target + slots[k] + imag] = y[1, width + k] = y[1, width + k] + im
