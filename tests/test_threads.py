@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import transient_gpu as tg
 from transient_gpu.backends.cpu import CpuBackend
 from transient_gpu.distinct import distinct_rows
+from transient_gpu.linalg.multigrid.coarsest import shifted_factors
 
 NETWORK = tg.overflow_network([tg.Queue(640, 128, capacity=200, servers=5)] * 2)
 
@@ -38,6 +39,23 @@ def test_solves_may_run_side_by_side(method):
     with ThreadPoolExecutor(3) as pool:
         together = list(pool.map(answer, times))
     assert np.array_equal(together, list(map(answer, times)))
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_factors_made_side_by_side_multiply_back(threads):
+    size, width, shifts = 800, 64, np.array([0.1 + 2j, 3 - 1j, 1e-3 + 0j])
+    rng, offsets = np.random.default_rng(0), np.arange(size) - np.arange(size)[:, None]
+    rates = rng.random((size, size)) * (abs(offsets) <= width) * (offsets != 0)
+    rows, columns = np.nonzero(abs(offsets) <= width)
+    places = rows, width + columns - rows
+    bands, x = np.zeros((size, 2 * width + 1)), rng.random(size)
+    bands[places] = rates[rows, columns]
+    for shift, planes in zip(shifts, shifted_factors(bands, shifts, float, threads), strict=True):
+        packed = np.zeros((size, size), complex)
+        packed[rows, columns] = (planes[0] + 1j * planes[1])[places]
+        y = x - np.triu(packed, 1) @ x
+        expected = (shift + rates.sum(axis=0)) * x - rates @ x
+        assert abs(y / packed.diagonal() - np.tril(packed, -1) @ y - expected).max() < 1e-11
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")

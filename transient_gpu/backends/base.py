@@ -66,6 +66,8 @@ class Backend(ABC):
     name: str
     #: The multiplications for each state of a chain that factorising a coarse level is worth.
     factor_budget = 0
+    #: The threads for work on the host.
+    threads = 1
 
     @abstractmethod
     def free_memory(self) -> int:

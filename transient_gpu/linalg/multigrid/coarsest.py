@@ -1,19 +1,33 @@
 """The banded factors that solve the coarsest level exactly."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from ...jit import jit
 
+_WORTH_A_THREAD = 100_000  # Values in the bands.
 
-def shifted_factors(bands: np.ndarray, shifts: np.ndarray, dtype: np.dtype) -> np.ndarray:
+
+def shifted_factors(
+    bands: np.ndarray, shifts: np.ndarray, dtype: np.dtype, threads: int
+) -> np.ndarray:
     """Return the factors of each shift I - G, as `Cycle.tune` takes them, from the `bands` of G."""
-    work = np.empty((1 + (shifts.dtype.kind == "c"), *bands.shape))
-    factors: np.ndarray = np.empty((len(shifts), *work.shape), dtype)
-    for number, shift in enumerate(shifts):
-        work[0], work[1:] = bands, 0
-        upper = np.zeros((2, bands.shape[1] // 2))
-        _eliminate(work, np.full(sum(bands.shape), shift, complex), *upper)
-        factors[number] = work
+    shape = 1 + (shifts.dtype.kind == "c"), *bands.shape
+    factors: np.ndarray = np.empty((len(shifts), *shape), dtype)
+    threads = min(threads, len(shifts)) if bands.size > _WORTH_A_THREAD else 1
+
+    def factorise(first: int) -> None:
+        work, upper = np.empty(shape), np.zeros((2, bands.shape[1] // 2))
+        for number in range(first, len(shifts), threads):
+            work[0], work[1:] = bands, 0
+            _eliminate(work, np.full(sum(bands.shape), shifts[number], complex), *upper)
+            factors[number] = work
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = pool.map(factorise, range(1, threads))
+        factorise(0)
+        list(others)
     return factors
 
 

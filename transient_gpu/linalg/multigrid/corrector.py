@@ -26,9 +26,11 @@ class LatticeCycle(Corrector):
         self.residual, self.correction = arena[RHS], arena[RESULT]
         self.cycle = operator.backend.cycle(built.program, arena)
         self.bands = np.zeros((0, 1)) if hierarchy.coarsest is None else hierarchy.coarsest
+        self.threads = operator.backend.threads
 
     def tune(self, shifts: np.ndarray) -> None:
-        self.cycle.tune(shifts, shifted_factors(self.bands, shifts, self.residual.dtype))
+        factors = shifted_factors(self.bands, shifts, self.residual.dtype, self.threads)
+        self.cycle.tune(shifts, factors)
 
     def __call__(self) -> int:
         self.cycle()
