@@ -92,6 +92,15 @@ def test_the_box_travels_with_the_mass():
         assert abs(found[:20_000] - truth).sum() <= bound + 1e-11
 
 
+@pytest.mark.parametrize(("time", "fills"), [(10, False), (25, False), (100, True)])
+def test_overflow_widens_the_box_only_if_it_can_happen(time, fills):
+    chain = tg.overflow_network([tg.Queue(9, 8, capacity=220), tg.Queue(1, 8, capacity=70)])
+    solution = tg.solve(chain, time, method="uniformization", tol=1e-4)
+    truth = sp.linalg.expm_multiply(time * chain.to_scipy().T, np.eye(1, chain.size)[0])
+    assert abs(solution.probabilities.ravel() - truth).sum() <= solution.error[0]
+    assert solution.marginal(1)[0, -1] > 0 if fills else not solution.marginal(1)[0, 40:].any()
+
+
 @pytest.mark.parametrize("method", ["uniformization", "krylov", "gbdf"])
 def test_a_thousand_times_cost_a_few_vectors(method):
     chain, times = (

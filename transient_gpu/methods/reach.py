@@ -124,15 +124,19 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
         (span.start + np.flatnonzero(values > 0), values[values > 0])
         for span, values in zip(start.box, start.marginals(), strict=True)
     ]
-    trial = [
+    trial = tuple(
         _grown(range(at[0], at[-1] + 1), full) for (at, _), full in zip(held, whole, strict=True)
-    ]
-    box = trial = trial if risk else list(whole)
+    )
+
+    def bounded(within: Box) -> tuple[Box, list[_Axis], float]:
+        axes, fastest = _profile(chain, within)
+        each = risk / (2 * len(whole))
+        spans = (_span(*one, duration, each) for one in zip(axes, held, whole, strict=True))
+        return tuple(spans) if risk else whole, axes, fastest
+
+    trial = trial if risk else whole
     while True:
-        axes, fastest = _profile(chain, tuple(trial))
-        if risk:
-            each = risk / (2 * len(whole))
-            box = [_span(*both, duration, each) for both in zip(axes, held, whole, strict=True)]
+        box, axes, fastest = bounded(trial)
         short = [a.start < b.start or a.stop > b.stop for a, b in zip(box, trial, strict=True)]
         if (
             not any(short)
@@ -140,9 +144,17 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
             or max(map(len, trial)) > _WIDEST_AXIS
         ):
             break
-        trial = [
+        trial = tuple(
             _grown(*both) if s else both[0] for s, *both in zip(short, trial, whole, strict=True)
-        ]
+        )
+    # A wall that proves out of reach, such as a full queue, no longer pushes the other axes. Each
+    # side of the box may keep the better of its bounds, since it counts only if it is passed first.
+    while len(whole) > 1 and not any(short) and _walls(box, whole) < _walls(trial, whole):
+        trial, (tighter, axes, fastest) = box, bounded(box)
+        box = tuple(
+            range(max(a.start, b.start), min(a.stop, b.stop))
+            for a, b in zip(box, tighter, strict=True)
+        )
     bumps = [
         axis.bump(float(at @ mass), size, duration)
         for axis, (at, mass), size in zip(axes, held, chain.shape, strict=True)
@@ -151,9 +163,13 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
     occupied = math.prod(
         min(len(span), 1 + 10 * width) for span, (_, width) in zip(box, bumps, strict=True)
     )
-    box = list(whole) if any(short) else box
-    escape = risk * (tuple(box) != whole)
-    return Region(chain.window(box), tuple(box), duration, escape, fastest, front, occupied)
+    box = whole if any(short) else box
+    return Region(chain.window(box), box, duration, risk * (box != whole), fastest, front, occupied)
+
+
+def _walls(box: Box, whole: Box) -> int:
+    """Count the ends of the lattice that `box` touches."""
+    return sum((a.start == b.start) + (a.stop == b.stop) for a, b in zip(box, whole, strict=True))
 
 
 def _span(
