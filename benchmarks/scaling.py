@@ -1,4 +1,4 @@
-"""Time and peak memory against states and stiffness."""
+"""Time and peak memory against states, stiffness and output times."""
 
 from typing import Any
 
@@ -23,19 +23,19 @@ def stiff(side: int, horizon: float = 10) -> tuple[tg.KroneckerChain, float]:
 
 def _measured(
     settings: Settings,
-    problem: tuple[tg.KroneckerChain, float],
+    problem: tuple[tg.KroneckerChain, Any],
     tol: float = TOL,
 ) -> dict[str, Any]:
     """Time a solve. The first queue is a chain on its own, which gives an independent check."""
     (chain, horizon), limit = problem, settings.time_limit or _LIMIT
-    ours = Ours(settings.device, tol=tol, keep=chain.size < 5e7)
+    ours = Ours(settings.device, tol=tol, keep=chain.size < 5e7 and np.ndim(horizon) == 0)
     found = isolated(ours, problem, _MINIATURE, limit, repeat_under=60)
     if found.failure or found.seconds is None:
         settings.expect(False, f"{chain}: {found.failure}")
         return {"states": chain.size, "seconds": found.failure}
     first = tg.Queue(**chain.description["queues"][0])
     alone = tg.solve(first, horizon, method="spectral", tol=tol)
-    error = float(np.abs(found.answer.marginal(0) - alone.marginal(0)).sum())
+    error = float(np.abs(found.answer.marginal(0) - alone.marginal(0)).sum(axis=-1).max())
     settings.expect(error <= tol, f"{chain}: the first queue is off by {error}")
     return {
         "states": chain.size,
@@ -61,6 +61,14 @@ def run(settings: Settings) -> Suite:
             for t in horizons
         ],
     )
+    grids = {
+        "1 and 10": np.array([1.0, 10.0]),
+        "50, evenly up to 10": np.linspace(0.2, 10, 50),
+        "9, from 0.1 to 1000": np.geomspace(0.1, 1000, 9),
+    }
+    chain, _ = stiff(side)
+    rows = [{"times": name, **_measured(settings, (chain, t))} for name, t in grids.items()]
+    yield "Scaling with output times", rows
 
 
 def huge(settings: Settings) -> Suite:

@@ -13,6 +13,7 @@ import transient_gpu as tg
 from transient_gpu.linalg import choice, elimination
 from transient_gpu.methods import auto
 from transient_gpu.methods.krylov import arnoldi
+from transient_gpu.methods.krylov.projection import Projection
 
 ROUND_OFF = 2e-13
 PAIR = Network([tg.Queue(5, 1, capacity=20, servers=5), tg.Queue(4, 1, capacity=17, servers=5)])
@@ -128,6 +129,32 @@ def test_auto_picks_by_cost():
     picks = [tg.solve(stiff, time).stats.method for time in (0.01, 10, 1e4)]
     assert picks == ["uniformization", "chebyshev", "krylov"]
     assert tg.solve(stiff.to_scipy(), 1e5).stats.method == "uniformization+krylov"
+
+
+@pytest.mark.parametrize("times", [[1, 10], np.geomspace(0.1, 1000, 9), np.linspace(2, 100, 50)])
+def test_early_times_get_a_box_of_their_own(times):
+    """On the whole lattice these take 42, 87 and 64 solves. The first queue is a chain alone."""
+    queue = tg.Queue(2560, 512, capacity=1022, servers=5)
+    solution = tg.solve(tg.overflow_network([queue] * 2), times, keep_probabilities=False)
+    alone = tg.solve(queue, times, method="spectral")
+    gaps = abs(solution.marginal(0) - alone.marginal(0)).sum(axis=1)
+    assert (gaps <= solution.error + alone.error).all() and solution.error.max() <= 1e-8
+    assert solution.stats.method == "chebyshev+krylov" and solution.stats.linear_solves <= 40
+
+
+def test_krylov_extends_a_basis_that_misses_a_time_between_its_probes(monkeypatch):
+    times, errors, spans = np.linspace(2, 30, 15), Projection.errors, [0.0]
+    plain = tg.solve(PAIR.chain(), times, method="krylov").stats.linear_solves
+
+    def with_a_straggler(self, span, mean):
+        spans[0] = max(spans[0], span)
+        late = 0.6 < span / spans[0] < 0.7 and len(self.hessenberg) <= plain
+        return (2e-8, 0.0) if late else errors(self, span, mean)
+
+    monkeypatch.setattr(Projection, "errors", with_a_straggler)
+    solution = tg.solve(PAIR.chain(), times, method="krylov")
+    assert holds(solution, exact(PAIR.generator(), times))
+    assert plain < solution.stats.linear_solves <= plain + 3
 
 
 def test_auto_goes_on_with_another_method(monkeypatch):

@@ -54,9 +54,10 @@ def _plan(task: Task, region: Region) -> Plan:
     if rounding(region.jumps) > 0.7 * task.budget:
         explicit = math.inf
     dense = _squaring_cost(region, len(outputs))
-    decades = math.log10(region.duration / outputs[0]) if len(outputs) else 0
+    first = outputs[0] if len(outputs) else region.duration
+    decades = math.log10((task.age + region.duration) / (task.age + first))
     implicit = _krylov_cost(task, region, decades, min(explicit, dense, gamble))
-    implicit += max(len(outputs) - 1, 0) * (6e5 + 20 * region.chain.size)
+    implicit += max(len(outputs) - 1, 0) * (6e5 + 8 * region.chain.size)
     costs: dict[Method, float] = {
         Uniformization(): explicit,
         Squaring(): dense,

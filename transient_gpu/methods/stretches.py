@@ -17,7 +17,8 @@ _WORTH_A_NEW_BOX = 1.2e8  # Nanoseconds of work.
 _BYTES_PER_STATE = 48
 _HUGE = 1e9  # States.
 _FEWEST_JUMPS = 50
-_FAR_APART = 8
+_FAR_APART = 4
+_SMALLER = 0.8
 
 
 class Plan(NamedTuple):
@@ -67,21 +68,34 @@ def _next_stretch(task: Task, duration: float, planner: Planner) -> tuple[Region
     )
     plan = planner(task, region)
     lazy = isinstance(task.chain, KroneckerChain)
-    early = task.times[task.times - task.start.time <= duration / _FAR_APART]
-    if lazy and plan.cost > _WORTH_A_NEW_BOX and len(early):
-        # Early times need work of their own anyway, and that may fit a much smaller box.
-        shorter = survey(task, early[-1] - task.start.time, risk)
-        if shorter.chain.size < region.chain.size / 2:
-            return shorter, planner(task, shorter)
+    if lazy and plan.cost > _WORTH_A_NEW_BOX and (early := _early_region(task, region, risk)):
+        return early, planner(task, early)
     while lazy and plan.cost > _WORTH_A_NEW_BOX and region.jumps > _FEWEST_JUMPS:
         shorter = survey(task, region.duration / (2 if region.chain.size < _HUGE else 8), risk)
-        if shorter.chain.size > 0.8 * region.chain.size and region.chain.size < _HUGE:
+        if shorter.chain.size > _SMALLER * region.chain.size and region.chain.size < _HUGE:
             break
         other = planner(task, shorter)
         if other.cost > 0.4 * plan.cost and region.chain.size < _HUGE:
             break
         region, plan = shorter, other
     return region, plan
+
+
+def _early_region(task: Task, region: Region, risk: float) -> Region | None:
+    """Find a smaller box for the early times, which need work of their own anyway."""
+    spans, found = task.times - task.start.time, None
+    spans = spans[spans <= region.duration / _FAR_APART]
+    low, high = 0, len(spans)
+    while low < high:
+        # The first time goes first, since there is seldom any such box.
+        middle = (low + high) // 2 if found else 0
+        shorter = survey(task, spans[middle], risk)
+        # To smooth a fresh start is worth more than to go on a little.
+        if shorter.chain.size < (0.5 if found or task.age else _SMALLER) * region.chain.size:
+            found, low = shorter, middle + 1
+        else:
+            high = middle
+    return found
 
 
 def _first_that_works(task: Task, region: Region, methods: Sequence[Method]) -> Iterator[Point]:

@@ -24,6 +24,7 @@ _SOLVES_IN_BUDGET, _STRICTER = 70, 30
 _STEPS_PER_SKIP = 16
 _SMALL_SOLVE = 200_000  # States. A look at the error then takes a good part of a step's time.
 _STEEP = 8  # Such a front piles the mass up against a wall, where a sample would miss it.
+_OUTPUTS_PER_PASS = 4  # Over the basis.
 _MOST_FAILURES = 12
 _MOST_RESTARTS = 20_000
 
@@ -98,10 +99,12 @@ class _Run:
         share = budget_share(now, span, times[-1], origin)
         return (self.leg.tol - self.state.error) * share
 
-    def _build(self, spans: np.ndarray, budget: float) -> tuple[Projection | None, bool]:
+    def _build(
+        self, spans: np.ndarray, budget: float
+    ) -> tuple[Projection | None, np.ndarray, bool]:
         """Extend a new basis until it serves `spans`, or can do no better.
 
-        Also returns whether the inner solves then cause most of the error.
+        Also returns the error at each span, and whether the inner solves cause most of it.
         """
         arnoldi, now, last = self.arnoldi, self.state.time, spans[-1]
         nearest = max(spans[0], last / _WIDEST_RANGE) if self.regular else last / _GROWTH
@@ -116,31 +119,38 @@ class _Run:
             foreseen = sensitivity * gain ** (arnoldi.size - looked)
             tol = min(allowance / (_SOLVES_IN_BUDGET * self.strictness * foreseen), 0.03)
             if not arnoldi.extend(tol):
-                return arnoldi.projection(budget) if arnoldi.size else None, truncation < inexact
+                projection = arnoldi.projection(budget) if arnoldi.size else None
+                break
             if arnoldi.size < next_look and not arnoldi.exhausted:
                 continue
             projection = arnoldi.projection(budget)
-            truncation, inexact = np.max([self._errors(projection, span) for span in probes], 0)
+            errors = self._errors(projection, probes)
+            if errors.max(axis=0).sum() <= budget:
+                errors = self._errors(projection, spans) if len(spans) > len(probes) else errors
+                if (totals := errors.sum(axis=1)).max() <= budget:
+                    return projection, totals, False
+                probes = np.union1d(probes, spans[totals.argmax()])
+            truncation, inexact = errors.max(axis=0)
             before, sensitivity = sensitivity, min(sensitivity, max(truncation, 1e-300))
             gain = max((sensitivity / before) ** (1 / (arnoldi.size - looked)), 0.5)
             looked = arnoldi.size
             self.leg.reached(now + last * min(math.log(sensitivity) / math.log(budget), 1))
-            if truncation + inexact <= budget or max(truncation, budget) < inexact < 1e-3:
+            if max(truncation, budget) < inexact < 1e-3:
                 break
             # Judging a long basis costs as much as a solve, and no step gains more than a digit.
             digits = math.log10(min(truncation, 1e10) / budget + 1)
             next_look = arnoldi.size + min(digits, max(arnoldi.size / _STEPS_PER_SKIP, least_skip))
-        return projection, truncation < inexact
+        totals = self._errors(projection, spans).sum(axis=1) if projection else np.array([np.inf])
+        return projection, totals, truncation < inexact
 
     def _cross(self, times: np.ndarray) -> Iterator[State]:
         """Go as far through `times` as one basis allows, and set the span of the next."""
         arnoldi, spans = self.arnoldi, times - self.state.time
         budget = self._budget(spans[-1])
-        projection, solves_at_fault = self._build(spans, budget)
+        projection, errors, solves_at_fault = self._build(spans, budget)
         if arnoldi.exhausted and arnoldi.sketch and not arnoldi.may_sample:  # The sample misled.
-            projection, solves_at_fault = self._build(spans, budget)
-        errors = [sum(self._errors(projection, span)) for span in spans] if projection else [np.inf]
-        served = int(np.argmin(np.append(np.less_equal(errors, budget), False)))
+            projection, errors, solves_at_fault = self._build(spans, budget)
+        served = int(np.argmin(np.append(errors <= budget, False)))
         if served < len(times) and solves_at_fault and not self.retried:
             # The span was fine, so try it again with better solves.
             self.strictness, self.retried = _STRICTER * self.strictness, True
@@ -161,25 +171,32 @@ class _Run:
                 self.longest, max(_GROWTH * (self.state.time + self.age), _FIRST_JUMPS)
             )
 
-    def _errors(self, projection: Projection, span: float) -> np.ndarray:
+    def _errors(self, projection: Projection, spans: np.ndarray) -> np.ndarray:
+        """Return, for each span, the error due to the basis's end and that due to its solves."""
         means = [False, True][: 1 + bool(len(self.leg.rewards))]
-        errors = np.max([projection.errors(span, mean) for mean in means], axis=0)
+        errors = np.max([[projection.errors(span, mean) for span in spans] for mean in means], 0)
         return np.where(np.isnan(errors), np.inf, errors)
 
     def _emit(
-        self, projection: Projection, times: np.ndarray, errors: list[float]
+        self, projection: Projection, times: np.ndarray, errors: np.ndarray
     ) -> Iterator[State]:
         leg, arnoldi, origin = self.leg, self.arnoldi, self.state
-        basis = arnoldi.basis[: arnoldi.size]
-        rewards = leg.rewards_of(basis)
-        for time, error in zip(times, errors, strict=True):
-            span = time - origin.time
-            weights = arnoldi.weights(projection.coefficients(span))
-            leg.operator.backend.combine(leg.start, weights[None], basis)
+        backend, basis = leg.operator.backend, arnoldi.basis[: arnoldi.size]
+        rewards, spans = leg.rewards_of(basis), times - origin.time
+        spare = arnoldi.basis[arnoldi.size :][:_OUTPUTS_PER_PASS]
+        for number, (time, span) in enumerate(zip(times, spans, strict=True)):
+            if not (row := number % len(spare)):
+                batch = spans[number : number + len(spare)]
+                weights = arnoldi.weights(np.array([projection.coefficients(s) for s in batch]))
+                backend.combine(spare[: len(batch)], weights, basis)
+            integrals, vector = origin.integrals, spare[row : row + 1]
+            if time == times[-1]:  # This one outlives the basis.
+                backend.copy(leg.start, vector)
+                vector = leg.start
             if rewards.size:
-                weights = span * arnoldi.weights(projection.coefficients(span, mean=True))
-            earned = weights @ rewards
-            self.state = State(time, leg.start, origin.error + error, origin.integrals + earned)
+                mean = arnoldi.weights(projection.coefficients(span, mean=True))
+                integrals = integrals + span * mean @ rewards
+            self.state = State(time, vector, origin.error + errors[number], integrals)
             yield self.state
 
     def _error(self, reason: str) -> ConvergenceError:
