@@ -30,6 +30,12 @@ def hull(boxes: Iterable[Box]) -> Box:
     )
 
 
+def overlap(one: Box, other: Box) -> Box:
+    """Return the states that two boxes share."""
+    pairs = zip(one, other, strict=True)
+    return tuple(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+
+
 class Distribution(ABC):
     """Probabilities that are zero outside `box`."""
 
@@ -87,8 +93,7 @@ class Patch(Distribution):
 
     def within(self, box: Box) -> "Patch":
         """Return the part inside `box`, in coordinates that count from its corner."""
-        pairs = list(zip(self.box, box, strict=True))
-        common = [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs]
+        common = overlap(self.box, box)
         return Patch(_relative(common, box), self.values[slices(_relative(common, self.box))])
 
     def spread(self, shape: Sequence[int]) -> np.ndarray:
@@ -115,7 +120,7 @@ class Independent(Distribution):
         return self.factors
 
 
-def _relative(inner: Sequence[range], outer: Box) -> Box:
+def _relative(inner: Box, outer: Box) -> Box:
     pairs = zip(inner, outer, strict=True)
     return tuple(range(a.start - b.start, a.stop - b.start) for a, b in pairs)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chains import Chain, KroneckerChain
-from ..distributions import Box
+from ..distributions import Box, overlap
 from .base import Task
 
 _WIDEST_AXIS, _HOPELESS = 1 << 22, 1e9  # States. The search for a box stops beyond these.
@@ -151,10 +151,7 @@ def survey(task: Task, duration: float, risk: float = 0.0) -> Region:
     # side of the box may keep the better of its bounds, since it counts only if it is passed first.
     while len(whole) > 1 and not any(short) and _walls(box, whole) < _walls(trial, whole):
         trial, (tighter, axes, fastest) = box, bounded(box)
-        box = tuple(
-            range(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(box, tighter, strict=True)
-        )
+        box = overlap(box, tighter)
     bumps = [
         axis.bump(float(at @ mass), size, duration)
         for axis, (at, mass), size in zip(axes, held, chain.shape, strict=True)
