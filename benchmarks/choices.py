@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import transient_gpu as tg
+from transient_gpu.analysis.families import family_of
 from transient_gpu.analysis.sweep import Sweep
-from transient_gpu.formats.model_file import ModelFile
-from transient_gpu.formats.source import Source
 from transient_gpu.support.ranks import Ranks
 
 from . import zoo_in_words
@@ -151,8 +150,8 @@ def _points(settings: Settings) -> dict[str, Any]:
         typical = tg.load(path)
 
         def solve() -> None:
-            sweep = Sweep(ModelFile.read(Source(path)), grid, [1 / 60], {"device": settings.device})
-            outcomes = sweep.run(Ranks(None), 1, None, lambda _: None, lambda: None)
+            sweep = Sweep(family_of(path), grid, [1 / 60], {"device": settings.device})
+            outcomes = sweep.run(Ranks(None), 1, None, lambda _: None, lambda: None).outcomes
             settings.expect(not any(isinstance(o, str) for o in outcomes), "a point failed")
 
         jumps = count * typical.max_exit_rate / 60

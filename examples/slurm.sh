@@ -17,12 +17,15 @@ set -eu
 # In Slurm 22.05 to 23.02, srun does not inherit --cpus-per-task from sbatch.
 export SRUN_CPUS_PER_TASK="${SLURM_CPUS_PER_TASK:-1}"
 
+# A rank that is killed, as for want of memory, must take the others with it.
+export SLURM_KILL_BAD_EXIT=1
+
 # The ranks share one compile cache. The install and the home folder may be read-only.
 export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR-$PWD/compile-cache}"
 export CUPY_CACHE_DIR="${CUPY_CACHE_DIR:-$PWD/compile-cache}"
 
 status=0
-srun transient-gpu solve "${1:-examples/overflow.toml}" --times 0:10:1 --method gbdf \
+srun transient-gpu solve "${1:-examples/overflow.toml}" --times 0:10:1 \
     --mpi --checkpoint checkpoint --output result.nc || status=$?
 
 # --requeue covers preemption and failed nodes, but not the time limit. Two minutes before that,

@@ -34,18 +34,29 @@ struct CompensatedSum {
         rounded = sum;
     }
 
+    __device__ void add_product(double a, double b) {
+        const double term = __dmul_rn(a, b);
+        lost += fma(a, b, -term);
+        add(term);
+    }
+
     __device__ double total() const { return rounded + lost; }
 };
 
-// Adds up `value` over the block in a fixed order. Every thread must call; thread 0 gets the sum.
-__device__ inline double block_sum(double value) {
+// The sum of two values or, for a `maximum` norm, the larger. Either keeps what is not a number.
+__device__ inline double joined(double a, double b, bool maximum) {
+    return !maximum ? a + b : a > b || a != a ? a : b;
+}
+
+// Joins `value` over the block in a fixed order. Every thread must call; thread 0 gets the result.
+__device__ inline double block_sum(double value, bool maximum) {
     __shared__ double warp_sums[BLOCK / WARP];
     for (int distance = WARP / 2; distance > 0; distance /= 2)
-        value += __shfl_down_sync(ALL_LANES, value, distance);
+        value = joined(value, __shfl_down_sync(ALL_LANES, value, distance), maximum);
     if (threadIdx.x % WARP == 0) warp_sums[threadIdx.x / WARP] = value;
     __syncthreads();
     if (threadIdx.x == 0)
-        for (int warp = 1; warp < BLOCK / WARP; ++warp) value += warp_sums[warp];
+        for (int warp = 1; warp < BLOCK / WARP; ++warp) value = joined(value, warp_sums[warp], maximum);
     __syncthreads();  // The next call writes warp_sums again.
     return value;
 }

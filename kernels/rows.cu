@@ -16,7 +16,7 @@ sparse_matvec(const Index* __restrict__ starts, const unsigned* __restrict__ col
     if (row < rows) {
         for (Index entry = starts[row] + lane; entry < starts[row + 1]; entry += lanes) {
             if (Compensated) {
-                sum.add(__dmul_rn(rates[entry], own[columns[entry]]));
+                sum.add_product(rates[entry], own[columns[entry]]);
             } else {
                 sum.rounded += rates[entry] * own[columns[entry]];
             }

@@ -69,15 +69,14 @@ __device__ inline void add_exits(const Entries<Real>& entries, const Op& op, Ind
     }
 }
 
-// Rounds each flow alike at both of its ends, so that stiffness cannot create or lose probability.
+// Keeps the rounding error of each flow, so that stiffness cannot create or lose probability.
 __device__ inline double net_flow(const Entries<double>& entries, const Op& op, const double* x,
                                   Index p) {
     CompensatedSum sum;
 #pragma unroll 1
     for (Index entry = op.first; entry < op.last; ++entry) {
         const double rate = __dmul_rn(entries.tables[entries.table[entry] + p], entries.weight[entry]);
-        const double flow = __dmul_rn(rate, x[entries.source[entry] + p]);
-        sum.add(entry < op.split ? flow : -flow);
+        sum.add_product(entry < op.split ? rate : -rate, x[entries.source[entry] + p]);
     }
     return sum.total();
 }

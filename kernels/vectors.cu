@@ -44,13 +44,14 @@ lincomb(Out* out, const __grid_constant__ Weights weights, int rows, int columns
     }
 }
 
-__device__ inline void write_partial(double* partial, int result, double value) {
-    value = block_sum(value);
+__device__ inline void write_partial(double* partial, int result, double value, bool maximum = false) {
+    value = block_sum(value, maximum);
     if (threadIdx.x == 0) partial[Index(result) * gridDim.x + blockIdx.x] = value;
 }
 
-// Each block's share of the sum, the L1 norm and the sum of squares of each row of weights @ vectors.
-template <typename In>
+// Each block's share of the sum, the norm and the sum of squares of each row of weights @ vectors.
+// The norm is L1, or else the `Maximum` norm.
+template <typename In, bool Maximum>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 measure(double* __restrict__ partial, const __grid_constant__ Weights weights, int rows, int columns,
         const In* __restrict__ vectors, Index length) {
@@ -62,7 +63,7 @@ measure(double* __restrict__ partial, const __grid_constant__ Weights weights, i
         for (int k = 0; k < GROUP; ++k) {
             if (blockIdx.y * GROUP + k >= rows) break;
             sums[k] += values[k];
-            sizes[k] += fabs(values[k]);
+            sizes[k] = joined(sizes[k], fabs(values[k]), Maximum);
             squares[k] += values[k] * values[k];
         }
     }
@@ -71,7 +72,7 @@ measure(double* __restrict__ partial, const __grid_constant__ Weights weights, i
         const int row = blockIdx.y * GROUP + k;
         if (row >= rows) break;
         write_partial(partial, 3 * row, sums[k]);
-        write_partial(partial, 3 * row + 1, sizes[k]);
+        write_partial(partial, 3 * row + 1, sizes[k], Maximum);
         write_partial(partial, 3 * row + 2, squares[k]);
     }
 }
@@ -94,13 +95,16 @@ dots(double* __restrict__ partial, const In* __restrict__ vectors, int rows,
         if (first + k < rows) write_partial(partial, first + k, sums[k]);
 }
 
-// out[row] = the sum of that row of `matrix`, with one block to a row.
+// out[row] = the sum of that row of `matrix`, with one block to a row. If the rows are measures with
+// a `Maximum` norm, those of the norms give their largest entry instead.
+template <bool Maximum>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 add_rows(double* __restrict__ out, const double* __restrict__ matrix, Index columns) {
+    const bool maximum = Maximum && blockIdx.x % 3 == 1;
     double sum = 0;
     for (Index column = threadIdx.x; column < columns; column += BLOCK)
-        sum += matrix[blockIdx.x * columns + column];
-    sum = block_sum(sum);
+        sum = joined(sum, matrix[blockIdx.x * columns + column], maximum);
+    sum = block_sum(sum, maximum);
     if (threadIdx.x == 0) out[blockIdx.x] = sum;
 }
 

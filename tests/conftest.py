@@ -86,4 +86,4 @@ def mpiexec():
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     if not launcher:
         pytest.skip("there is no mpiexec")
-    return lambda ranks, arguments: run([launcher, "-n", str(ranks), *arguments])
+    return lambda ranks, words, **options: run([launcher, "-n", str(ranks), *words], **options)

@@ -3,8 +3,18 @@
 from importlib import import_module
 from types import ModuleType
 
+from .analysis.csl.query import query
+from .analysis.estimation.estimates import Estimates
+from .analysis.estimation.fit import fit
+from .analysis.gradients.gradient import gradient
+from .analysis.gradients.result import Gradient
+from .analysis.mean_time import mean_time_to
 from .analysis.passage import Passage, first_passage
+from .analysis.sweep import sweep
+from .analysis.waits.staffing import Staffing, staff
+from .analysis.waits.waiting import Waiting, waiting
 from .chains import Event, KroneckerChain, Schedule, SparseChain
+from .driver.backward import solve_backward
 from .driver.solve import solve
 from .errors import ConvergenceError, DeviceError, ModelError
 from .formats.readers import load
@@ -27,6 +37,7 @@ from .models import (
     overflow_network,
 )
 from .output.solution import Solution, load_solution
+from .output.values import Values
 from .version import __version__
 
 __all__ = [
@@ -37,9 +48,11 @@ __all__ = [
     "ConvergenceError",
     "DeviceError",
     "Direct",
+    "Estimates",
     "Euler",
     "Event",
     "GaussSeidel",
+    "Gradient",
     "Jacobi",
     "KroneckerChain",
     "Krylov",
@@ -52,18 +65,29 @@ __all__ = [
     "Schedule",
     "Solution",
     "SparseChain",
+    "Staffing",
     "Transition",
+    "Values",
+    "Waiting",
     "__version__",
     "closed",
     "closed_network",
     "first_passage",
+    "fit",
     "free_network",
+    "gradient",
     "jackson_network",
     "lindley",
     "load",
     "load_solution",
+    "mean_time_to",
     "overflow_network",
+    "query",
     "solve",
+    "solve_backward",
+    "staff",
+    "sweep",
+    "waiting",
 ]
 
 

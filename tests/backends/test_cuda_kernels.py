@@ -123,7 +123,7 @@ def test_emulator_catches_a_planted_write_out_of_bounds(machine, old, new):
 
 def test_stand_in_refuses_what_cupy_would_get_wrong(machine):
     cuda = devices.open_gpu(0)
-    kernel, out, matrix = cuda.gpu.kernels["add_rows"], cuda.zeros((4,)), cuda.zeros((4, 8))
+    kernel, out, matrix = cuda.gpu.kernels["add_rows<false>"], cuda.zeros((4,)), cuda.zeros((4, 8))
     kernel((4,), (256,), (out, matrix, 8))
     for grid, block, arguments in [
         ((4,), (256,), (out, matrix)),

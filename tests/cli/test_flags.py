@@ -17,6 +17,7 @@ import xarray
 from helpers import processes
 from helpers.chain_files import DRN, MODELS, MTX, written
 from helpers.command_line import BACK, DECAY, FRONT, MODEL, table
+from helpers.processes import ROOT
 from helpers.reference import Network, exact
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
@@ -25,6 +26,16 @@ import transient_gpu as tg
 from transient_gpu.cli import solving, wording
 
 COVERED = set()
+# These files test the flags of further questions, for these commands.
+ELSEWHERE = {
+    "cli/test_questions.py": ("backward", "sweep"),
+    "cli/test_waits.py": ("waiting", "staff"),
+    "cli/test_querying.py": ("query", "solve"),
+    "cli/test_rare_commands.py": ("mean-time", "solve", "sweep"),
+    "cli/test_gradient.py": ("gradient",),
+    "cli/test_fit_command.py": ("fit",),
+    "driver/test_pieces.py": ("solve",),
+}
 GENERATOR = Network([FRONT, BACK]).generator()
 VARY = "--vary", "front.servers=3,4", "--jobs", 1
 
@@ -57,7 +68,15 @@ def mean_front(times, start=0):
 
 def test_every_flag_has_a_test():
     flags = {(command, flag) for command, names in released.flags().items() for flag in names}
-    assert {(command, flag) for command, flag in flags if flag.startswith("-")} == COVERED
+    flags = {(command, flag) for command, flag in flags if flag.startswith("-")}
+    texts = {name: (ROOT / "tests" / name).read_text("utf-8") for name in ELSEWHERE}
+    elsewhere = {
+        (command, flag)
+        for command, flag in flags
+        for name, commands in ELSEWHERE.items()
+        if command in commands and f'"{flag}"' in texts[name]
+    }
+    assert flags - elsewhere <= COVERED <= flags
 
 
 @covers("--version", of=[""])

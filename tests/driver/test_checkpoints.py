@@ -204,6 +204,16 @@ def test_stored_checkpoint_of_version_2(tmp_path, meter):
         assert meter.restart() < work / 2
 
 
+def test_stored_checkpoint_of_version_3(tmp_path, meter):
+    """Two ranks were stopped after the ninth vector of a basis."""
+    chain = tg.load(ROOT / "tests/stored/model-v1.toml")
+    folder = shutil.copytree(ROOT / "tests/stored/checkpoint-v3", tmp_path / "c")
+    whole, work = tg.solve(chain, 40, method="krylov"), meter.restart()
+    resumed = tg.solve(chain, 40, method="krylov", checkpoint=folder)
+    assert abs(resumed.probabilities - whole.probabilities).sum() <= 1e-8
+    assert meter.restart() == work - 9
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_the_bar_follows_the_work(meter, monkeypatch, name):
     shown, advance = [], Counters.advance

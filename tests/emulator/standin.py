@@ -89,9 +89,22 @@ class ndarray:
         self._machine.note("upload", self.nbytes)
         self._used(current=True)[...] = arr
 
-    def get(self):
+    def get(self, out=None):
         self._machine.note("download", self.nbytes)
-        return self._used(current=True).copy()
+        if out is None:
+            return self._used(current=True).copy()
+        if not isinstance(out, np.ndarray) or (out.dtype, out.shape) != (self.dtype, self.shape):
+            raise TypeError("get needs a host array of the same dtype and shape")
+        out[...] = self._used(current=True)
+        return out
+
+    @property
+    def __cuda_array_interface__(self):
+        """MPI knows nothing of streams, so all work must have been waited for."""
+        if self._machine.is_busy:
+            raise RuntimeError("MPI was given an array while kernels were still queued")
+        self._machine.note("direct", self.nbytes)
+        return {**self._used().__array_interface__, "version": 3, "strides": None}
 
     def _used(self, current=False):
         if not self._values.flags.c_contiguous:
@@ -154,6 +167,7 @@ class Machine:
 
     def __init__(self, devices=2, memory=1 << 33, seed=0):
         self.devices, self.memory, self.random = devices, memory, random.Random(seed)
+        self.is_busy = False
         self.current, self.used, self.log, machine = 0, Counter(), [], self
 
         class Device:
@@ -187,7 +201,12 @@ class Machine:
             zeros=self.zeros,
             RawModule=RawModule,
             get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
-            cuda=SimpleNamespace(Device=Device, runtime=runtime),
+            cuda=SimpleNamespace(
+                Device=Device,
+                runtime=runtime,
+                alloc_pinned_memory=lambda size: self.note("pin", size) or bytearray(size),
+                get_current_stream=lambda: SimpleNamespace(synchronize=lambda: self.note("wait")),
+            ),
         )
 
     def edit(self, code):
@@ -196,6 +215,9 @@ class Machine:
 
     def note(self, *event):
         self.log.append(event)
+        self.is_busy = event[0] == "launch" or (
+            self.is_busy and event[0] not in ("download", "wait")
+        )
 
     def device_count(self):
         if not self.devices:

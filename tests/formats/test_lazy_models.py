@@ -161,8 +161,7 @@ def test_schedules_and_other_constants(chains):
         return solution.mean("a"), solution.expected["moved"], solution.accumulated["moved"]
 
     assert_allclose(day(chains[True]), day(chains[False]), 0, 2e-7)
-    with pytest.raises(tg.ModelError, match="mu already has a value"):
-        chains[True].with_parameters({"mu": 1})
+    assert chains[True].with_parameters({"mu": 7.5}).parameters["mu"] == 7.5  # The file sets it.
     moved = pickle.loads(pickle.dumps(chains[False]))
     moved.initial = 2
     with pytest.raises(tg.ModelError, match="call with_parameters first"):

@@ -96,6 +96,21 @@ def transition_matrix(generator, time):
     return matrix
 
 
+def mean_values(generator, time, values):
+    """The mean of exp(Qs) `values` up to `time`, by doubling that of a short step."""
+    norm, size = abs(generator.diagonal()).max() * time, abs(values).max() or 1
+    doublings = max(int(np.ceil(np.log2(norm))), 0) if norm else 0
+    bordered = np.zeros((len(generator) + 1,) * 2)
+    bordered[:-1, :-1], bordered[:-1, -1] = generator * (time / 2.0**doublings), values / size
+    whole = scipy.linalg.expm(bordered)
+    matrix, mean = np.maximum(whole[:-1, :-1], 0), whole[:-1, -1]
+    for _ in range(doublings):
+        mean, matrix = (mean + matrix @ mean) / 2, matrix @ matrix
+        matrix[matrix < 1e-150] = 0
+        matrix /= matrix.sum(axis=1, keepdims=True)
+    return size * mean
+
+
 def exact(generator, times, start=0):
     start = np.eye(len(generator))[start] if np.ndim(start) == 0 else np.ravel(start)
     return np.array([start @ transition_matrix(generator, t) for t in np.atleast_1d(times)])

@@ -21,7 +21,7 @@ TIMES = [0.01, 1, 3]
 def allow(monkeypatch, solves):
     methods = [tg.Krylov(), Uniformization()]
     plan = Plan(methods, 0, allowance=Allowance(solves, methods[1]))
-    monkeypatch.setattr(auto, "_plan", lambda *_: plan)
+    monkeypatch.setattr(auto, "plan_for", lambda *_: plan)
 
 
 @pytest.mark.parametrize(

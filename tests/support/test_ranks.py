@@ -20,6 +20,7 @@ def model(tmp_path):
 def test_ranks_match_one_process(mpiexec, model, ranks, method):
     output, times = model.with_name("r.nc"), [20, 22, 25, 1e5]
     arguments = "--times", ",".join(map(str, times)), "--method", method, "--output", output
+    arguments += "--split", "shifts"
     done = mpiexec(ranks, command("solve", model, *arguments, "--checkpoint", model.with_name("c")))
     assert (done.returncode, done.stdout.count("mean front")) == (0, 1), done.stderr
     found = tg.load_solution(output)
@@ -36,7 +37,8 @@ world, chain = MPI.COMM_WORLD, tg.load(sys.argv[1])
 threads = tg.support.resources.thread_count()
 assert Ranks(world).share_of_node() == (max(threads // 3, 1), world.rank)
 for method in [tg.GBDF(3, 4), tg.GBDF(3, 10, tg.Direct()), tg.GBDF(2, 8)]:  # First, a spare rank.
-    shared, alone = (tg.solve(chain, [1, 2], method=method, comm=comm) for comm in (world, None))
+    shared = tg.solve(chain, [1, 2], method=method, comm=world, split="shifts")
+    alone = tg.solve(chain, [1, 2], method=method)
     assert abs(shared.probabilities - alone.probabilities).sum() < 1e-10
 try:
     tg.solve(chain, 1 + world.rank, comm=world)
@@ -45,7 +47,7 @@ except tg.ModelError as error:
 if world.rank == 1:
     LatticeCycle.__call__ = lambda self: 1 / 0
 try:
-    tg.solve(chain, 50, method="gbdf", comm=world)
+    tg.solve(chain, 50, method="gbdf", comm=world, split="shifts")
 except Exception as error:
     sys.stdout.write(f"{error!r}\\n")
 """

@@ -1,44 +1,44 @@
 """First passage: the probability of having reached a set of states.
 
 With the target and the states to avoid made absorbing, that is the probability of being in the
-target at time t, which one ordinary solve gives.
+target at time t, which one ordinary solve gives. A relative error takes the methods of `rare/`.
 """
 
 import inspect
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..chains import Chain
-from ..chains.absorbing import stopped, without_bystanders
-from ..chains.arrays import ByPeriod, compact
-from ..chains.conversion import as_chain
-from ..chains.fitting import fitted, require_open_ended
-from ..chains.starts import Seeds
-from ..chains.templates import Fit
-from ..driver.solve import solve
+from ..driver.solve import checked_times, solve, stats_of, warn_of_accuracy
 from ..errors import ConvergenceError, ModelError
+from ..methods.names import as_method
+from ..output.answer import Answer
 from ..output.results import Stats
 from ..support import checks
+from ..support.progress import progress_bar
+from .rare.accuracy import checked_rtol, posed
+from .rare.probability import probabilities
+from .rare.region import Region
+from .stopping import Stop
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _OPTIONS = [
     p.name for p in inspect.signature(solve).parameters.values() if p.kind == p.KEYWORD_ONLY
 ]
-# Beyond this many states one vector takes 16 GiB, so axes that cannot affect the answer are frozen.
-_TOO_MANY_TO_STORE = 2**31
-# A chain stays lazy if the states in which it goes on are at most so many products of sets. Each
-# takes a copy of every event.
-_MOST_PRODUCTS = 4
 # How far round-off may put a probability outside [0, 1], on top of the error that the solve states.
 _ROUND_OFF = 1e-12
+_LINEAR_RANGE = 1e3  # Probabilities that are further apart are drawn on a logarithmic axis.
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
+class Passage(Answer):
     """What `first_passage` returns.
 
     Attributes
@@ -53,6 +53,9 @@ class Passage:
         Whether `error` is a proven bound or an estimate.
     stats : Stats
         What the solve did.
+    model, options : dict
+        A description of the chain, and the `target` and what to `avoid` if they were given as text.
+        Any `rtol` is among the options too.
 
     Examples
     --------
@@ -69,6 +72,27 @@ class Passage:
     error: np.ndarray
     error_is_bound: bool
     stats: Stats
+    model: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    kind: ClassVar[str] = "first passage"
+    version: ClassVar[int] = 2
+
+    def columns(self) -> dict[str, list[Any]]:
+        arrays = {"time": self.times, "probability": self.probability, "error": self.error}
+        return {name: values.tolist() for name, values in arrays.items()}
+
+    def details(self) -> dict[str, Any]:
+        return {"model": self.model, "options": self.options, "stats": asdict(self.stats)}
+
+    def figure(self) -> "Figure":
+        from ..output.plots import draw_curves
+
+        curve = {self.options.get("target") or "target": self.probability}
+        figure = draw_curves(self.times, "First passage", curve)
+        shown = self.probability[self.probability > 0]
+        if "rtol" in self.options and shown.size and shown.max() > _LINEAR_RANGE * shown.min():
+            figure.axes[0].set_yscale("log", nonpositive="mask")
+        return figure
 
 
 def first_passage(
@@ -78,6 +102,7 @@ def first_passage(
     initial: Any = None,
     *,
     avoid: Any = None,
+    rtol: float | None = None,
     **options: Any,
 ) -> Passage:
     """Compute the probability of reaching `target` by each time, without entering `avoid` first.
@@ -90,6 +115,9 @@ def first_passage(
         A condition such as ``"n >= 20"``, a mask that broadcasts to the chain's shape, or a name: a
         label, ``"!label"``, ``"QUEUE:full"`` or ``"QUEUE:empty"``. It must be the same at all
         times. A state in both counts as `target`.
+    rtol : float, optional
+        The largest error relative to each probability, down to probabilities of about 1e-280. It
+        takes the place of `tol`, unless that is given too: then both are met.
     **options
         `tol`, `method`, `device` and the other options of `solve`, apart from rewards.
 
@@ -107,44 +135,59 @@ def first_passage(
     >>> passage = tg.first_passage(queue, [0.5, 1], "desk:full", initial=1, avoid="desk:empty")
     >>> passage.probability.round(4).tolist()
     [0.259, 0.3167]
+
+    A queue of 40 is most unlikely to fill, and `rtol` says how unlikely.
+
+    >>> queue = tg.Queue(1, 2, capacity=40, name="desk")
+    >>> print(f"{tg.first_passage(queue, 5, 'desk:full', rtol=1e-6).probability[0]:.5e}")
+    2.07876e-26
     """
     _check_options(options)
-    chain, initial = fitted(as_chain(chain), initial)
-    for name, mask in {"target": target, "avoid": avoid}.items():
-        require_open_ended(chain, name, "" if mask is None else mask)
-    # A checkpoint is tied to the chain with all its events, so those must then stay.
-    stop = partial(_stopped, target, avoid, options.get("checkpoint") is None)
+    stop = Stop(target, avoid)
+    chain, initial = stop.posed(chain, initial)
+    masks = {"target": target, "avoid": avoid}
+    record = {name: mask if isinstance(mask, str) else None for name, mask in masks.items()}
+    if rtol is not None:
+        rtol = checked_rtol("rtol", rtol)
+        found = _relative(chain, checked_times(times), stop, initial, rtol, options)
+        return Passage(*found, dict(chain.description), {**record, "rtol": rtol})
+    stop = Stop.for_solve(target, avoid, options.get("checkpoint") is not None)
     options |= {"rewards": ["target"], "keep_probabilities": False}
-    # The stopped chain takes a state by its values too, but has no labels to order a start by.
-    if not isinstance(chain.initial if initial is None else initial, tuple | Mapping | Seeds):
-        initial = chain.start(initial)
     solution = solve(stop(chain), times, initial, **options)
     probability = _within_unit_interval(solution.expected["target"], solution.error)
-    return Passage(
-        solution.times, probability, solution.error, solution.error_is_bound, solution.stats
-    )
+    found = solution.times, probability, solution.error, solution.error_is_bound, solution.stats
+    return Passage(*found, dict(chain.description), record)
 
 
-def _stopped(target: Any, avoid: Any, may_simplify: bool, chain: Chain) -> Chain:
-    """Return `chain` stopped in `target` and `avoid`, with the former as its only reward."""
-    reached = _fixed_mask(chain, "target", target)
-    stops = compact(reached)
-    if avoid is not None:
-        stops = stops | compact(_fixed_mask(chain, "avoid", avoid))
-    # Checkpoints of version 1 are tied to the form that arrays and names led to.
-    texts = [mask.lstrip("!") for mask in (target, avoid) if isinstance(mask, str)]
-    is_formula = any(text not in chain.labels and ":" not in text for text in texts)
-    simpler = chain
-    if chain.size > _TOO_MANY_TO_STORE and may_simplify:
-        simpler = without_bystanders(chain, {a for a, n in enumerate(stops.shape) if n > 1})
-    result = stopped(simpler, stops, _MOST_PRODUCTS if is_formula or chain.spans else 1)
-    result.rewards = {"target": reached}
-    result.refit = chain.refit and partial(_restopped, chain.refit, target, avoid, may_simplify)
-    return result
-
-
-def _restopped(refit: Any, target: Any, avoid: Any, may_simplify: bool, fit: Fit) -> Chain:
-    return _stopped(target, avoid, may_simplify, refit(fit))
+def _relative(
+    chain: Chain, times: np.ndarray, stop: Stop, initial: Any, rtol: float, options: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool, Stats]:
+    """Return the first fields of a `Passage` whose errors are within `rtol`."""
+    began, method = time.perf_counter(), as_method(options.get("method", "auto"))
+    tol = checks.positive("tol", options.get("tol", 1))
+    if options.get("checkpoint") is not None:
+        raise ModelError("a first passage with rtol cannot save a checkpoint; omit one of the two")
+    if options.get("split", "auto") != "auto":
+        raise ModelError("a first passage with rtol cannot be split; omit one of the two")
+    for name in {"comm", "checkpoint_seconds"} & options.keys():
+        if options[name] is not None:
+            checks.warn(f"{name} has no effect on a first passage with rtol; omit it")
+    problem = posed(chain, rtol, method, options.get("device", "auto"))
+    warn_of_accuracy(chain, float(times.max()), rtol, method)
+    distinct, rows = np.unique(times, return_inverse=True)
+    parts = []
+    with progress_bar(1, "Solving", options.get("progress", False)) as problem.counters.show:
+        for some in filter(len, np.split(distinct, distinct.searchsorted([np.inf]))):
+            region = Region(chain, stop, initial, is_endless=some[-1] == np.inf)
+            found = probabilities(region, problem.but(times=some), method)
+            if found.errors.max() > tol:
+                finer = checked_rtol("tol", tol / found.values.max() / 2)
+                found = probabilities(region, problem.but(times=some, tol=finer), method)
+            parts.append(found)
+    probability = np.concatenate([part.values for part in parts]).clip(0, 1)[rows]
+    error = np.concatenate([part.errors for part in parts])[rows]
+    proven = all(part.proven for part in parts)
+    return times, probability, error, proven, stats_of(method, problem.counters, began)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -156,16 +199,6 @@ def _check_options(options: dict[str, Any]) -> None:
         raise ModelError("first_passage takes no rewards; pass them to solve instead")
     if options.get("keep_probabilities"):
         checks.warn("keep_probabilities has no effect on first_passage, which keeps none; omit it")
-
-
-def _fixed_mask(chain: Chain, name: str, mask: Any) -> np.ndarray:
-    found = chain.mask(name, mask)
-    if isinstance(found, ByPeriod):
-        raise ModelError(
-            f"{name} differs from one period to another, which first passage cannot follow; give "
-            "one mask for all periods, such as schedule.labels[NAME][0]"
-        )
-    return found
 
 
 def _within_unit_interval(probability: np.ndarray, error: np.ndarray) -> np.ndarray:

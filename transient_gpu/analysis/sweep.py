@@ -1,84 +1,187 @@
-"""Solves a model file at each point of a grid of parameters, on ranks or local processes."""
+"""Asks one question at each point of a grid of parameters, on ranks or local processes."""
 
-import hashlib
-import itertools
-import json
+import inspect
 import logging
 import math
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import os
+import pickle
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..driver import checkpoint
-from ..driver.solve import solve
-from ..errors import ModelError
-from ..formats.model_file import ModelFile
+from ..chains.conversion import as_chain
+from ..driver.solve import checked_times, solve
+from ..errors import ConvergenceError, DeviceError, ModelError
 from ..methods.brief import reusing_set_up
 from ..methods.method import Method
 from ..methods.names import as_method
-from ..models.transitions import plain
-from ..output import measures, netcdf
-from ..support.atomic import replacing
+from ..output.answer import Answer
+from ..output.swept import FAILURE, Outcome, Swept, Table
+from ..support import checks
+from ..support.progress import progress_bar
 from ..support.ranks import Ranks
 from ..support.workers import in_processes, share_node
+from .families import Family, Grid, family_of
+from .sweep_checkpoint import SweepCheckpoint
 
-#: The versions of the dataset that a sweep writes, and of its checkpoint.
-VERSION = 1
-CHECKPOINT_VERSION = 1
+if TYPE_CHECKING:
+    import xarray
+
 # Every point's measures are held in memory, and a checkpoint has a file for each.
 _MOST_POINTS = 1_000_000
-#: A point's measures by name, or why it failed.
-Outcome = dict[str, list[float]] | str
 log = logging.getLogger(__name__)
+
+
+def sweep(
+    chain: Any,
+    times: ArrayLike | None,
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    measure: Callable[..., Any] | None = None,
+    constants: Any = None,
+    jobs: int = 1,
+    progress: bool = False,
+    comm: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> "xarray.Dataset":
+    """Ask one question at each point of a grid of parameters.
+
+    Parameters
+    ----------
+    chain : Model, Chain, str or path
+        Anything that has `parameters`, or a TOML, PRISM, JANI or SBML file.
+    times : float, sequence of float or None
+        The times, or None for a `measure` that takes none.
+    grid : mapping
+        The values of each parameter or constant. In a schedule, ``"schedule[2].name"`` is for one
+        period.
+    measure : callable, optional
+        The question: `solve` by default, or another such as `waiting` or `query`. A function of
+        your own may return a result, one number, one for each time, or a mapping of those.
+    constants : mapping or str, optional
+        For a file, the values of constants that do not vary.
+    jobs : int
+        The local processes to share the points among.
+    progress : bool
+        Whether to show a bar on a terminal.
+    comm : mpi4py communicator, optional
+        Shares the points among its ranks. Each must make the same call, and gets all the results.
+    checkpoint : str or path, optional
+        For a file, a folder to keep finished points in. The same call resumes from it.
+    **options
+        For the `measure`. By default `solve` is given all the chain's labels and rewards.
+
+    Returns
+    -------
+    xarray.Dataset
+        With a dimension for each key of `grid` and for what the measure's rows are for, and a
+        variable for each column. It also has ``to_pandas``, ``save`` and ``plot``. A point that
+        fails has NaNs and its message in ``failure``, with a warning. If all fail, this raises.
+
+    Examples
+    --------
+    >>> import transient_gpu as tg
+    >>> queue = tg.Queue(1, 2, capacity=1, name="desk")
+    >>> grid = {"desk.arrival_rate": [1, 2]}
+    >>> tg.sweep(queue, float("inf"), grid)["full_desk"].values.round(4).tolist()
+    [[0.3333], [0.5]]
+    >>> found = tg.sweep(queue, 1, grid, measure=tg.first_passage, target="desk:full")
+    >>> found["probability"].values.round(4).tolist()
+    [[0.6321], [0.8647]]
+    """
+    with Ranks(comm) as ranks:
+        asked = None if times is None else checked_times(times).tolist()
+        family, jobs = family_of(chain, constants), checks.whole("jobs", jobs, least=1)
+        _check_call(solve if measure is None else measure, asked, options)
+        own = None if measure is solve else measure
+        plan = Sweep(family, _checked_grid(grid), asked, options, own)
+        if jobs > 1 and ranks.size > 1:
+            checks.warn("jobs has no effect with comm, whose ranks share the points; omit it")
+        folder = None if checkpoint is None else Path(checkpoint)
+        shown = checks.flag("progress", progress) and ranks.rank == 0
+        with progress_bar(plan.size, "Sweeping", shown) as done:
+            swept = plan.run(ranks, jobs, folder, done, _nothing)
+    if failures := plan.failures(swept):
+        if len(failures) == plan.size:
+            raise getattr(swept.outcomes[0], "kind", MemoryError)(failures[0])
+        checks.warn(
+            f"{len(failures):,} of {plan.size:,} points have NaNs, and their reasons in "
+            f"{FAILURE!r}; the first {failures[0]}"
+        )
+    return swept.to_xarray()
+
+
+def _check_call(measure: Any, times: Any, options: Mapping[str, Any]) -> None:
+    if not callable(measure):
+        raise ModelError(f"measure is {checks.shown(measure)}; give a function, as tg.waiting")
+    if measure is solve and options.get("keep_probabilities"):
+        raise ModelError("a sweep keeps no distributions; give a measure that sums them up")
+    signature, name = inspect.signature(measure), getattr(measure, "__name__", "the measure")
+    if times is not None and _is_ours(measure) and "times" not in signature.parameters:
+        raise ModelError(f"{name} takes no times; give None for them")
+    try:
+        signature.bind(None, *([] if times is None else [times]), **options)
+    except TypeError as error:
+        raise ModelError(f"{name} cannot be called so ({error}); see its help") from None
+
+
+def _checked_grid(grid: Any) -> dict[str, list[Any]]:
+    if not (isinstance(grid, Mapping) and grid and all(isinstance(key, str) for key in grid)):
+        raise ModelError(f"grid is {checks.shown(grid)}; give {{parameter: [values]}}")
+    checked = {}
+    for key, given in grid.items():
+        many = [given] if isinstance(given, str) or not np.iterable(given) else given
+        values = checks.at_most(f"grid[{key!r}]", many, _MOST_POINTS, "give fewer")
+        if not values or any(np.ndim(value) or value is None for value in values):
+            raise ModelError(f"grid[{key!r}] is {checks.shown(given)}; give a flat list of values")
+        checked[key] = [v.item() if hasattr(v, "item") else v for v in values]
+    return checked
+
+
+class _Failure(str):
+    """Why a point has failed, and the `kind` of error that would say so."""
+
+    kind: type[Exception]
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A `model`, the values of each key in `grid`, and the `times` and `options` of each solve."""
+    """A `family` of chains, the values of each key in `grid`, and the question at each point.
 
-    model: ModelFile
-    grid: Mapping[str, Sequence[float]]
-    times: Sequence[float]
+    That is the `measure`, or else `solve`, with its `times` if it takes any and its `options`.
+    """
+
+    family: Family
+    grid: Grid
+    times: Sequence[float] | None
     options: Mapping[str, Any]
+    measure: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if self.size > _MOST_POINTS:
             raise ModelError(f"the grid has {self.size:,} points; give at most {_MOST_POINTS:,}")
-        for key in self.grid.keys() & {"time", "error", "failure"}:
+        for key in self.grid.keys() & {"time", "error", FAILURE}:
             raise ModelError(f"{key} is also a column of the results; vary parameters.{key}")
-        for key in self.model.idle_keys(self.grid, max(self.times)):
-            warnings.warn(
-                f"varying {key} has no effect, since another value replaces it at once or its "
-                "period starts too late; vary a value that holds before the last time",
-                stacklevel=3,
-            )
-        for key in self.grid:
-            if period := self.model.overriding_period(key):
-                warnings.warn(
-                    f"{key} varies only until {period} sets it again; vary schedule[*].{key} for "
-                    f"all periods, or schedule[N].{key} for one",
-                    stacklevel=3,
-                )
+        self.family.check(self.grid, max(self.times or [math.inf]))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of values of each key."""
-        return tuple(map(len, self.grid.values()))
+    def _times(self) -> list[Sequence[float]]:
+        return [] if self.times is None else [self.times]
 
     @property
     def size(self) -> int:
         """The number of points."""
-        return math.prod(self.shape)
+        return math.prod(map(len, self.grid.values()))
 
-    def point(self, number: int) -> dict[str, float]:
+    def point(self, number: int) -> dict[str, Any]:
         """Return the values at one point."""
-        places = map(int, np.unravel_index(number, self.shape))
+        places = map(int, np.unravel_index(number, [*map(len, self.grid.values())]))
         return {
             key: values[at] for (key, values), at in zip(self.grid.items(), places, strict=True)
         }
@@ -89,16 +192,26 @@ class Sweep:
         return reusing_set_up(as_method(self.options.get("method", "auto")))
 
     def solve(self, number: int) -> Outcome:
-        """Solve one point."""
+        """Answer the question at one point."""
         log.info("solving at %s", point := self.point(number))
         try:
-            chain = self.model.chain(point)
-            options = {**self.options, "method": self._method, "keep_probabilities": False}
-            rewards = {name: name for name in (*chain.labels, *chain.rewards)}
-            solution = solve(chain, self.times, rewards=rewards, **options)
-            return measures.columns_of(solution)
+            chain = self.family.chain(point)
+            if self.measure is not None:
+                return _table(self.measure(chain, *self._times(), **self.options), self.times)
+            compiled = as_chain(chain)
+            options = {"rewards": [*compiled.labels, *compiled.rewards], **self.options}
+            options |= {"method": self._method, "keep_probabilities": False}
+            return _table(solve(compiled, *self._times(), **options), self.times)
         except Exception as error:  # Whatever it is, the other points must not be lost.
-            return str(error) or type(error).__name__
+            failure = _Failure(str(error) or type(error).__name__)
+            kinds = MemoryError, ModelError, ConvergenceError, DeviceError, RuntimeError
+            failure.kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+            return failure
+
+    def failures(self, swept: Swept) -> list[str]:
+        """Say where and why each point has failed that has."""
+        failed = ((n, why) for n, why in enumerate(swept.outcomes) if isinstance(why, str))
+        return [f"failed at {self.point(number)}: {why}" for number, why in failed]
 
     def run(
         self,
@@ -107,110 +220,89 @@ class Sweep:
         folder: Path | None,
         done: Callable[[float], None],
         prepare: Callable[[], object],
-    ) -> list[Outcome]:
-        """Return each point's outcome. Those that succeed are kept in `folder`, if given.
+    ) -> Swept:
+        """Answer at every point. Those that succeed are kept in `folder`, if given.
 
         `done` is told how many points are finished, and each local process calls `prepare` first.
         """
-        with self._resumed(None if ranks.rank else folder) as saved:
-            found = ranks.gather("resume", saved)[0]
+        saving = SweepCheckpoint(folder, self.size, self._identity()) if folder else None
+        with ExitStack() as stack:
+            saved = stack.enter_context(saving.resumed()) if saving and not ranks.rank else {}
+            found: dict[int, Outcome] = ranks.gather("resume", saved)[0]
             left = [number for number in range(self.size) if number not in found]
             mine = left[ranks.rank :: ranks.size]
-            threads, local_rank = ranks.share_of_node()
-            if threads:
-                share_node(threads, local_rank)
-            if ranks.size > 1 or min(jobs, len(mine)) < 2:
-                outcomes: Iterable[tuple[int, Outcome]] = ((n, self.solve(n)) for n in mine)
-            else:
-                outcomes = in_processes(_solve_point, mine, jobs, partial(_adopt, self, prepare))
             new: dict[int, Outcome] = {}
-            for number, outcome in outcomes:
+            for number, outcome in self._outcomes(mine, ranks, jobs, prepare):
                 new[number] = outcome
-                if folder and not isinstance(outcome, str):
-                    with replacing(folder / f"point-{number}.json") as scratch:
-                        scratch.write_text(json.dumps(outcome))
+                if saving and isinstance(outcome, Table):
+                    saving.save(number, outcome)
                 done(len(found) + ranks.size * len(new))
             for part in ranks.gather("outcomes", new):
                 found = found | part
-        return [found[number] for number in range(self.size)]
+        record = {"model": self.family.description(), "options": self.options}
+        return Swept(self.grid, [found[n] for n in range(self.size)], self.times, record)
 
-    @contextmanager
-    def _resumed(self, folder: Path | None) -> Iterator[dict[int, Outcome]]:
-        """Lock `folder` and yield the points that it holds, saying what is resumed and saved."""
-        if folder is None:
-            yield {}
-            return
-        path = checkpoint.checked_folder(folder, "sweep.json")
-        with checkpoint.locked(folder):
-            saved = self._read(path)
-            if saved:
-                log.warning(f"resumed {len(saved):,} of {self.size:,} points from {folder}")
-            try:
-                yield saved
-            finally:
-                if (count := len(self._point_files(folder))) > len(saved):
-                    log.warning(f"saved {count:,} of {self.size:,} points in {folder}")
-
-    def _point_files(self, folder: Path) -> dict[int, Path]:
-        files = ((number, folder / f"point-{number}.json") for number in range(self.size))
-        return {number: file for number, file in files if file.exists()}
-
-    def _read(self, path: Path) -> dict[int, Outcome]:
-        """Return the points saved beside `path`, which names the problem and is made if new."""
-        options = {key: value for key, value in self.options.items() if key != "device"}
-        parts = self.model.identity(), list(self.grid.items()), self.times, options
-        text = json.dumps(parts, sort_keys=True, default=str)
-        problem = hashlib.sha256(repr(text).encode()).hexdigest()
-        if not path.exists():
-            with replacing(path) as scratch:
-                scratch.write_text(json.dumps({"version": CHECKPOINT_VERSION, "problem": problem}))
+    def _outcomes(
+        self, numbers: list[int], ranks: Ranks, jobs: int, prepare: Callable[[], object]
+    ) -> Iterable[tuple[int, Outcome]]:
+        threads, local_rank = ranks.share_of_node()
+        if threads:
+            share_node(threads, local_rank)
+        if ranks.size > 1 or min(jobs, len(numbers)) < 2:
+            return ((number, self.solve(number)) for number in numbers)
         try:
-            saved = json.loads(path.read_text())
-            if saved["version"] > CHECKPOINT_VERSION:
-                raise ModelError(
-                    f"{path} has format version {saved['version']}; "
-                    "upgrade transient-gpu to resume it"
-                )
-            checkpoint.require_same(path, saved["version"], saved["problem"], problem)
-            files = self._point_files(path.parent)
-            return {number: json.loads(file.read_text()) for number, file in files.items()}
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            pickle.dumps((self.measure, self.options))
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise ModelError(
-                f"{path.parent} is damaged ({error}); delete it to start again"
+                f"the measure cannot be sent to other processes ({error}); define it at the top "
+                "level of a module, or use jobs=1"
             ) from None
+        return in_processes(_solve_point, numbers, jobs, partial(_adopt, self, prepare))
 
-    def write(self, outcomes: list[Outcome], path: Path) -> None:
-        """Write one dataset, or one table. A point that failed has NaNs and its ``failure``."""
-        details = {"model": plain(self.model.tables), "options": self.options}
-        if path.suffix.lower() != ".nc":
-            return measures.write_columns(self.columns(outcomes), details, path)
-        import xarray
+    def _identity(self) -> list[Any]:
+        options = {key: value for key, value in self.options.items() if key != "device"}
+        parts = [self.family.identity(), list(self.grid.items()), self.times, options]
+        if self.measure is None:
+            return parts
+        if not _is_ours(self.measure):
+            raise ModelError(
+                "a checkpoint cannot tell whether a function of your own has changed; give one of "
+                "the package's as the measure, or no checkpoint"
+            )
+        return [*parts, self.measure.__name__]
 
-        columns, shape = self.columns(outcomes), (*self.shape, len(self.times))
-        axes = netcdf.usable_names(self.grid, ["time"])
-        kept = [name for name in columns if name not in (*self.grid, "time", "failure")]
-        names = netcdf.usable_names([name.replace(" ", "_", 1) for name in kept], axes)
-        variables: dict[str, Any] = {
-            name: ((*axes, "time"), np.reshape(columns[column], shape))
-            for name, column in zip(names, kept, strict=True)
-        }
-        variables["failure"] = axes, np.array(columns["failure"], object).reshape(shape)[..., 0]
-        coordinates = dict(zip([*axes, "time"], [*self.grid.values(), self.times], strict=True))
-        header = netcdf.header("transient-gpu sweep", VERSION, **details)
-        return netcdf.write_dataset(xarray.Dataset(variables, coordinates, header), path)
 
-    def columns(self, outcomes: list[Outcome]) -> dict[str, list[Any]]:
-        """Return a table with a row for each point and time."""
-        rows = list(itertools.product(*self.grid.values(), self.times))
-        columns = dict(zip([*self.grid, "time"], map(list, zip(*rows, strict=True)), strict=True))
-        missing = [math.nan] * len(self.times)
-        solved = [{} if isinstance(outcome, str) else outcome for outcome in outcomes]
-        # A queue that is unlimited at some points has no chance of being full there.
-        names = dict.fromkeys(name for found in solved for name in found if name != "time")
-        for name in sorted(names, key=lambda name: name == "error"):
-            columns[name] = [value for found in solved for value in found.get(name, missing)]
-        columns["failure"] = [o if isinstance(o, str) else "" for o in outcomes for _ in self.times]
-        return columns
+def _is_ours(measure: Callable[..., Any]) -> bool:
+    return str(getattr(measure, "__module__", "")).partition(".")[0] == __name__.partition(".")[0]
+
+
+def _table(result: Any, times: Sequence[float] | None) -> Table:
+    """Return what a measure has found as a table, with a row for each of any `times`."""
+    if isinstance(result, Answer):
+        columns = result.columns()
+        if isinstance(result, float | int):  # Its one row needs no dimension.
+            return Table(dict(list(columns.items())[1:]), 0)
+        return Table(columns, result.key_columns)
+    is_named = isinstance(result, Mapping) or hasattr(result, "columns")
+    found = {
+        str(name): checks.real_array(f"the measure's {name!r}", given)
+        for name, given in (result if is_named else {"value": result}).items()
+    }
+    if times and len(times) > 1 and not any(values.ndim for values in found.values()):
+        times = None  # Each number sums up all the times.
+    for name, values in found.items():
+        if values.ndim > 1 or values.size != len(times or [0]):
+            raise ModelError(
+                f"the measure's {name!r} has shape {values.shape}; return a number for each time"
+            )
+    columns = {name: values.ravel().tolist() for name, values in found.items()}
+    if times and columns.pop("time", list(times)) != list(times):
+        raise ModelError("the measure's 'time' is not the times asked for; give it another name")
+    return Table({"time": list(times), **columns}) if times else Table(columns, 0)
+
+
+def _nothing() -> None:
+    """Prepare a worker that needs no preparation."""
 
 
 #: The one sweep that a worker process serves. Sent anew with each point, it would lose its set-up.

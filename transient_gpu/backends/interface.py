@@ -22,11 +22,13 @@ EPSILON = float(np.finfo(float).eps)
 NO_SHIFT = np.zeros(1)
 
 # The columns that `Backend.measure` writes.
-SUM, L1, SQUARES = range(3)
+SUM, NORM, SQUARES = range(3)
+#: The norm, where it is known not to be the maximum norm.
+L1 = NORM
 
 
 class Matvec(ABC):
-    """Multiplies by one transposed generator G, in double precision."""
+    """Multiplies by one generator G, as an operator holds it, in double precision."""
 
     @abstractmethod
     def __call__(
@@ -59,6 +61,19 @@ class Cycle(ABC):
     @abstractmethod
     def __call__(self) -> None:
         """Run the program."""
+
+
+class Parcel:
+    """An `array` on a device that MPI sends or receives by way of a `buffer`."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = self.buffer = array
+
+    def seal(self) -> None:
+        """Wait for the device's work so far, and make the `buffer` ready to be sent."""
+
+    def open(self) -> None:
+        """Make the `array` hold what the `buffer` has received."""
 
 
 class Backend(ABC):
@@ -95,15 +110,15 @@ class Backend(ABC):
     def matvec(self, program: Program, compensated: bool = False) -> Matvec:
         """Load an operator, given as one stage of RELAX ops that span the lines of a vector.
 
-        If `compensated`, each flow is rounded alike at both of its ends and the sums keep their
-        rounding errors, so that stiffness cannot create or destroy probability.
+        If `compensated`, the products and the sums keep their rounding errors, so that stiffness
+        cannot create or destroy probability.
         """
 
     @abstractmethod
     def sparse(self, matrix: sp.csr_array, compensated: bool = False) -> Matvec:
         """Load any sparse `matrix` in the place of G. If it is not square, the shift must be 0.
 
-        If `compensated`, the sum of each row keeps its rounding errors.
+        If `compensated`, the products and the sums keep their rounding errors.
         """
 
     @abstractmethod
@@ -122,8 +137,13 @@ class Backend(ABC):
         """Set ``out = keep * out + weights @ vectors``. Vectors of weight 0 are not read."""
 
     @abstractmethod
-    def measure(self, out: Array, weights: np.ndarray, vectors: Array) -> None:
-        """Write the SUM, L1 norm and sum of SQUARES of each row of ``weights @ vectors``."""
+    def measure(
+        self, out: Array, weights: np.ndarray, vectors: Array, maximum: bool = False
+    ) -> None:
+        """Write the SUM, NORM and sum of SQUARES of each row of ``weights @ vectors``.
+
+        The norm is L1, or else the `maximum` norm. Neither is finite if any entry is not.
+        """
 
     @abstractmethod
     def dots(self, out: Array, vectors: Array, vector: Array) -> None:
@@ -132,6 +152,24 @@ class Backend(ABC):
     @abstractmethod
     def margins(self, matrix: Array) -> tuple[np.ndarray, np.ndarray]:
         """Return, on the host, the sum of each row and of each column of `matrix`."""
+
+    @abstractmethod
+    def gather(self, values: Array, vectors: Array, index: Array) -> None:
+        """Set the flat `values` to ``vectors[:, index].T``."""
+
+    @abstractmethod
+    def scatter(self, vectors: Array, index: Array, values: Array | None) -> None:
+        """Undo `gather`, or with no `values` write zeros."""
+
+    def array(self, values: np.ndarray) -> Array:
+        """Return a copy of `values` on the device."""
+        array = self.zeros(values.shape, values.dtype)
+        self.upload(array, values)
+        return array
+
+    def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
+        """Allocate room for a message of `size` values."""
+        return Parcel(self.zeros((size,), dtype))
 
     def combine(self, out: Array, weights: np.ndarray, vectors: Array, keep: float = 0.0) -> None:
         """Call `lincomb`, under the name that methods written for release 0.1.0 use."""
@@ -175,9 +213,11 @@ class Backend(ABC):
         for plane, scale in zip(planes, scales, strict=True) if momentum else ():
             self.copy(plane, plane, scale)
 
-    def measured(self, vectors: Array, weights: np.ndarray | None = None) -> np.ndarray:
+    def measured(
+        self, vectors: Array, weights: np.ndarray | None = None, maximum: bool = False
+    ) -> np.ndarray:
         """Return on the host what `measure` writes, by default for each of `vectors`."""
         weights = np.eye(len(vectors)) if weights is None else weights
         out = self.zeros((len(weights), 3))
-        self.measure(out, weights, vectors)
+        self.measure(out, weights, vectors, maximum)
         return self.download(out)

@@ -3,6 +3,8 @@
 The stopped chain is in the set at time t exactly if the original has entered it by then.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -19,11 +21,20 @@ def stopped(chain: Chain, stops: np.ndarray, most_products: int = 1) -> Chain:
     A Kronecker chain stays lazy if the other states are at `most_products` products of sets, one
     for each axis. A union of conditions on single axes leaves just one.
     """
+    return part_by_part(
+        chain, lambda part: part.stopped_lazily(stops, most_products) or _explicit(part, stops)
+    )
+
+
+def part_by_part(chain: Chain, change: Callable[[Chain], Chain]) -> Chain:
+    """Return `chain` with a `change` made to each period, and to each term of rates in t."""
     if isinstance(chain, Schedule):
-        return chain.with_periods(stopped(part, stops, most_products) for _, part in chain.periods)
+        schedule = chain.with_periods(part_by_part(part, change) for _, part in chain.periods)
+        schedule.shape = schedule.periods[0][1].shape
+        return schedule
     if isinstance(chain, VaryingChain):
-        return chain.mapped(lambda part: stopped(part, stops, most_products)).meaning_as(chain)
-    return (chain.stopped_lazily(stops, most_products) or _explicit(chain, stops)).meaning_as(chain)
+        return chain.mapped(lambda part: part_by_part(part, change)).meaning_as(chain)
+    return change(chain).meaning_as(chain)
 
 
 def _explicit(chain: Chain, stops: np.ndarray) -> Chain:

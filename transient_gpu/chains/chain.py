@@ -90,6 +90,10 @@ class Chain(ABC):
     state_keys: Keys = None
     #: The label of each axis, if it has no name and a network's pandas arguments gave it one.
     axis_keys: Keys = None
+    #: The rate at which each state of a file loops to itself: an array, or expressions that add up.
+    self_loops: np.ndarray | tuple[Expression, ...] = ()
+    #: The names of the rewards as a PRISM model declares them.
+    reward_order: tuple[str, ...] = ()
     #: The rows of a given generator that missed a sum of zero by enough to matter in the long run.
     repairs: tuple[Repair, ...] = ()
     #: Whether the chain is known to have no long one-way cycle, which would give Q eigenvalues far
@@ -176,6 +180,11 @@ class Chain(ABC):
     def as_model(self) -> Template | None:
         """Return a model with the same rates, if the chain was not compiled from one."""
         return None
+
+    def as_law(self) -> Any:
+        """Return the `Law` by which the rates depend on the parameters, if there are any."""
+        model = self.template() or self.as_model()
+        return model.law() if model else None
 
     def given_as(self, other: "Chain") -> "Chain":
         """Take over the start, labels and rewards that were assigned to `other`; return self."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..support import checks
+from ..support.ranks import Ranks
 from ..support.resources import require_memory
 from . import Chain
 from .arrays import Deferred, compact
@@ -35,12 +36,44 @@ def hull(boxes: Iterable[Box]) -> Box:
 
 def overlap(one: Box, other: Box) -> Box:
     """Return the states that two boxes share."""
-    pairs = zip(one, other, strict=True)
-    return tuple(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+    ends = ((max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True))
+    return tuple(range(start, max(start, stop)) for start, stop in ends)
+
+
+def shifted(inner: Box, outer: Box) -> Box:
+    """Undo `relative`."""
+    pairs = zip(inner, outer, strict=True)
+    return tuple(range(a.start + b.start, a.stop + b.start) for a, b in pairs)
+
+
+def relative(inner: Box, outer: Box) -> Box:
+    """Return a box in coordinates that count from the corner of `outer`."""
+    pairs = zip(inner, outer, strict=True)
+    return tuple(range(a.start - b.start, a.stop - b.start) for a, b in pairs)
+
+
+def share_of(box: Box, ranks: Ranks) -> Box:
+    """Return this rank's slab of a `box`, cut evenly across its longest axis."""
+    axis = int(np.argmax([len(span) for span in box]))
+    first, stop = (k * len(box[axis]) // ranks.size for k in (ranks.rank, ranks.rank + 1))
+    return (*box[:axis], box[axis][first:stop], *box[axis + 1 :])
+
+
+def summed_marginals(own: list[np.ndarray], part: Box, box: Box, ranks: Ranks) -> list[np.ndarray]:
+    """Return the marginals over a `box`, given each rank's `own` over its `part` of that."""
+    ends = np.cumsum([len(span) for span in box])
+    marginals = np.split(joined := np.zeros(ends[-1]), ends[:-1])
+    for marginal, values, cut in zip(marginals, own, slices(relative(part, box)), strict=True):
+        marginal[cut] = values
+    ranks.add(joined)
+    return marginals
 
 
 class Distribution(ABC):
-    """Probabilities that are zero outside `box`."""
+    """Probabilities that are zero outside `box`.
+
+    If they are split over MPI ranks, then all of those must make the same calls.
+    """
 
     box: Box
 
@@ -62,9 +95,27 @@ class Distribution(ABC):
         values = self.on_host().values
         return values.sum(), abs(values).sum()
 
+    def largest(self) -> float:
+        """Return the largest size of any entry."""
+        return float(abs(self.on_host().values).max())
+
     def kept(self) -> "Distribution":
         """Return the distribution in a form that no method will overwrite."""
         return self
+
+    def part(self, box: Box) -> "Patch":
+        """Return the probabilities that lie in `box`, which may differ from rank to rank."""
+        return self.on_host().part(box)
+
+    def among(self, ranks: Ranks) -> "Patch | Scattered":
+        """Return the distribution on the host, with a part on each of `ranks`."""
+        if ranks.size == 1:
+            return self.on_host()
+        return Scattered(self.box, self.part(share_of(self.box, ranks)), ranks)
+
+    def in_parts(self) -> "Patch | Scattered":
+        """Return the distribution on the host, with each part on the rank that has it now."""
+        return self.on_host()
 
     def on_host(self) -> "Patch":
         """Return the distribution as an array that no method will overwrite."""
@@ -104,14 +155,27 @@ class Patch(Distribution):
     def on_host(self) -> "Patch":
         return self
 
+    @property
+    def own(self) -> "Patch":
+        """The part that this process holds, which is all."""
+        return self
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` that were found from `own`, added up over all the parts."""
+        return values
+
+    def part(self, box: Box) -> "Patch":
+        common = overlap(self.box, box)
+        return Patch(common, self.values[slices(relative(common, self.box))])
+
     def summary(self) -> list[int] | str:
         """Return the coordinates of the one state, if there is only one."""
         return [span.start for span in self.box] if self.values.size == 1 else "a distribution"
 
     def within(self, box: Box) -> "Patch":
         """Return the part inside `box`, in coordinates that count from its corner."""
-        common = overlap(self.box, box)
-        return Patch(_relative(common, box), self.values[slices(_relative(common, self.box))])
+        inside = self.part(box)
+        return Patch(relative(inside.box, box), inside.values)
 
     def spread(self, shape: Sequence[int]) -> np.ndarray:
         """Return the probabilities of all the states of a chain of the given `shape`."""
@@ -120,6 +184,62 @@ class Patch(Distribution):
         values = np.zeros(shape)
         values[slices(self.box)] = self.values
         return values
+
+
+@dataclass(frozen=True)
+class Scattered(Distribution):
+    """A distribution of which each of `ranks` holds its `own` part, on the host."""
+
+    box: Box
+    own: Patch
+    ranks: Ranks
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` that were found from `own`, added up over all the parts."""
+        return self.ranks.add(np.array(values, float))
+
+    def write(self, out: np.ndarray) -> None:
+        self._collect(Patch(self.box, out))
+
+    def marginals(self) -> list[np.ndarray]:
+        return summed_marginals(self.own.marginals(), self.own.box, self.box, self.ranks)
+
+    def expected(self, rewards: Sequence[np.ndarray]) -> np.ndarray:
+        held = self.own.values.size
+        return self.total(self.own.expected(rewards) if held else np.zeros(len(rewards)))
+
+    def sum_and_norm(self) -> tuple[float, float]:
+        total, norm = self.total(np.array(self.own.sum_and_norm()))
+        return total, norm
+
+    def among(self, ranks: Ranks) -> "Patch | Scattered":
+        return self if ranks is self.ranks else super().among(ranks)
+
+    def in_parts(self) -> "Scattered":
+        return self
+
+    def part(self, box: Box) -> Patch:
+        common = overlap(self.box, box)
+        self._collect(patch := Patch(common, np.empty([len(span) for span in common])))
+        return patch
+
+    def _collect(self, wanted: Patch) -> None:
+        """Fill each rank's `wanted` patch from the parts that overlap it."""
+        sends, receives, boxes = [], [], self.ranks.gather("parts", (self.own.box, wanted.box))
+        for rank, (held, asked) in enumerate(boxes):
+            outgoing, incoming = self.own.part(asked).values, wanted.part(held).values
+            if rank == self.ranks.rank:
+                incoming[...] = outgoing
+                continue
+            if outgoing.size:
+                sends.append((rank, np.ascontiguousarray(outgoing)))
+            if incoming.size:
+                receives.append((rank, np.ascontiguousarray(incoming), incoming))
+        self.ranks.start(sends, [(rank, buffer) for rank, buffer, _ in receives])
+        self.ranks.finish()
+        for _, buffer, place in receives:
+            if buffer is not place:
+                place[...] = buffer
 
 
 @dataclass(frozen=True)
@@ -135,6 +255,11 @@ class Independent(Distribution):
 
     def marginals(self) -> list[np.ndarray]:
         return self.factors
+
+    def part(self, box: Box) -> Patch:
+        common = overlap(self.box, box)
+        cuts = zip(self.factors, slices(relative(common, self.box)), strict=True)
+        return Patch(common, reduce(np.multiply.outer, [factor[cut] for factor, cut in cuts]))
 
     def sum_and_norm(self) -> tuple[float, float]:
         total = math.prod(factor.sum() for factor in self.factors)
@@ -156,11 +281,6 @@ class Independent(Distribution):
             varies = len(values) > 1
             values = np.tensordot(factor, values, 1) if varies else values[0] * factor.sum()
         return float(values)
-
-
-def _relative(inner: Box, outer: Box) -> Box:
-    pairs = zip(inner, outer, strict=True)
-    return tuple(range(a.start - b.start, a.stop - b.start) for a, b in pairs)
 
 
 def starting_distribution(chain: Chain, initial: Any) -> Patch:

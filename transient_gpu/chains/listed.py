@@ -1,5 +1,6 @@
 """Explicit chains whose states are some of the points of a lattice."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -33,17 +34,18 @@ class ListedChain(SparseChain):
         return self.placed(other.states, other.names, spans)
 
     def marginals(self, distribution: Any) -> list[tuple[int, np.ndarray]]:
-        (span,), values = distribution.box, distribution.on_host().values
+        parts = distribution.in_parts()
+        (span,), values = parts.own.box, parts.own.values
         found = []
         for column, lowest in zip(self.states.T, self.lowest, strict=True):
             first = int(column.min())
             count = int(column.max()) - first + 1
-            needed = 8 * count * (values.size // len(span))
+            needed = 8 * count * math.prod(values.shape[:-1])
             require_memory(needed, "a variable's marginal", "keep its values closer together")
             histogram = partial(
                 np.bincount, column[span.start : span.stop] - first, minlength=count
             )
-            found.append((first - lowest, np.apply_along_axis(histogram, -1, values)))
+            found.append((first - lowest, parts.total(np.apply_along_axis(histogram, -1, values))))
         return found
 
     def coordinates(self, axis: int) -> np.ndarray:

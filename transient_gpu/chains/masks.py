@@ -43,7 +43,9 @@ def named_mask(chain: Any, name: str, text: str, known: Iterable[str], is_mask: 
         options = [*(known if bare == text else chain.labels), *states]
         options += ends if chain.description.get("kind") not in ("explicit", "modules") else []
         options += [] if is_mask else [value for value in values[:-2] if value != "state"]
-        raise ModelError(f"{name} is {text!r:.80}; {checks.suggestion(bare, options)}")
+        raise ModelError(
+            f"{name} is {text!r:.80}; {checks.suggestion(bare, dict.fromkeys(options))}"
+        )
     if negated and not isinstance(mask, ByPeriod | Deferred):
         mask = compact(chain.mask(name, mask))
     return ~mask if negated else mask

@@ -51,6 +51,10 @@ class Template(ABC):
         """Return a copy in which some parameters have other `values`."""
 
     @abstractmethod
+    def law(self) -> Any:
+        """Return the `Law` by which the rates depend on the parameters."""
+
+    @abstractmethod
     def drift(self, axis: int, states: np.ndarray, time: float) -> np.ndarray:
         """Return the mean rate of change of one variable, in each row of values in `states`."""
 

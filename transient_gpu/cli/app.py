@@ -8,11 +8,17 @@ import typer
 
 from ..errors import ConvergenceError, DeviceError, ModelError
 from ..version import __version__
+from .backward import backward
 from .check import check
 from .console import opened_console
+from .fitting import fit
+from .gradient import gradient
+from .mean_time import mean_time
 from .options import Command
+from .querying import query
 from .solving import solve
 from .sweeping import sweep
+from .waits import staff, waiting
 
 # A file that is too large raises an error of both the first kinds.
 EXIT_CODES = {MemoryError: 4, ModelError: 2, ConvergenceError: 3, DeviceError: 5, OSError: 6}
@@ -24,7 +30,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (solve, sweep, check):
+_QUESTIONS = backward, waiting, staff, mean_time, query, gradient, fit
+for command in (solve, *_QUESTIONS, sweep, check):
     app.command(cls=Command)(command)
 
 

@@ -8,7 +8,7 @@ import warnings
 from contextlib import suppress
 from typing import Any, TextIO
 
-from ..support.ranks import launched_world
+from ..support.launcher import launched_world
 from .wording import with_flags
 
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,10 +21,21 @@ Times = Annotated[
     list[str] | None, Option(help="A list such as 1,10,inf, or start:stop:step. Repeatable.")
 ]
 Tol = Annotated[float | None, Option(help="The L1 error allowed. [default: 1e-8]")]
+Rtol = Annotated[float | None, Option(help="For --target: the relative error allowed.")]
 Method = Annotated[str | None, Option(help=f"One of {', '.join(METHODS)}. [default: auto]")]
 Device = Annotated[str | None, Option(help="auto, cpu, cuda or cuda:N. [default: auto]")]
 Output = Annotated[Path | None, Option(help="A .nc, .csv or .json file to write.")]
+Plot = Annotated[Path | None, Option(help="A .png, .svg or .pdf file to draw.")]
+Const = Annotated[list[str] | None, Option(help="Parameters or constants: N=16,lam=0.1.")]
+Initial = Annotated[
+    str | None, Option(help="Values by name: S=790,I=10. Or a state's name, number or coordinates.")
+]
 Checkpoint = Annotated[Path | None, Option(help="A folder to save progress in and resume from.")]
+Vary = Annotated[
+    list[str] | None,
+    Option(help="Ask at each of PARAMETER=1,2,5 or start:stop:step, as the command sweep does."),
+]
+Jobs = Annotated[int | None, Option(help="Local processes for --vary. [default: one per CPU]")]
 Verbose = Annotated[bool, Option("--verbose", help="Say what is chosen, why, and how it goes.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Mpi = Annotated[
@@ -53,9 +65,24 @@ class Command(TyperCommand):
         return rest
 
 
+def check_passage(given: Mapping[str, Any]) -> None:
+    """Refuse the flags that contradict ``--target``, or that need it."""
+    if given["avoid"] and not given["target"]:
+        raise ModelError(f"--avoid is {given['avoid']!r}, but there is no --target; give one")
+    if given["rtol"] is not None and not given["target"]:
+        raise ModelError("--rtol is for first passage, but there is no --target; give one")
+    if given["target"] and (given["label"] or given["reward"] or given["accumulate"]):
+        raise ModelError("--target gives only first passage; ask for the rest in another run")
+
+
 def warn_unused(flag: str, reason: str) -> None:
     """Say that a `flag` does nothing in this call, and why."""
     warnings.warn(f"{flag} has no effect {reason}", stacklevel=2)
+
+
+def warn_of_silence() -> None:
+    """Say that nothing will be printed or saved."""
+    warnings.warn("with --quiet and no --output, the results go nowhere", stacklevel=1)
 
 
 def asked_times(file: ModelFile | None, texts: list[str] | None) -> Any:

@@ -1,7 +1,11 @@
 """The command ``solve``."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any
 
 import typer
@@ -9,20 +13,23 @@ from typer import Option
 
 from ..analysis.passage import first_passage
 from ..chains import Chain
+from ..driver.checkpoint import checked_folder
+from ..driver.solve import checked_times
 from ..driver.solve import solve as solve_chain
 from ..errors import ModelError
-from ..formats.model_file import ModelFile
-from ..formats.source import Source, plain_name
+from ..output.spool import Spool
 from ..support.ranks import Ranks
+from ..support.resources import NEGLIGIBLE_BYTES
 from . import options as flags
 from . import values
-from .loading import loaded
+from .loading import loaded, model_file
+from .querying import PROPERTY, PropertyName, Request
 from .reports import Report
+from .tables import summary
 
+_OTHER_QUESTIONS = "times", "label", "reward", "accumulate", "target", "checkpoint", "split"
+_READING = "orientation", "diagonal", "ctmc", "max_states", "max_bytes"
 Names = list[str] | None
-_Initial = Annotated[
-    str | None, Option(help="Values by name: S=790,I=10. Or a state's name, number or coordinates.")
-]
 _Target = Annotated[
     str | None, Option(help="First passage to a condition, a label, !label or QUEUE:full.")
 ]
@@ -31,6 +38,10 @@ _Probabilities = Annotated[
     Option(help="Keep the distributions in a .nc file. [default: keep]", show_default=False),
 ]
 _Diagonal = Annotated[str | None, Option(help="For a bare matrix: check, rebuild or leak.")]
+_Split = Annotated[
+    str | None,
+    Option(help="What MPI ranks share: auto, states, shifts, or both as in 4x2. [default: auto]"),
+]
 _Seconds = Annotated[float | None, Option(help="The time between saves. [default: 60]")]
 
 
@@ -41,18 +52,21 @@ def solve(
     tol: flags.Tol = None,
     method: flags.Method = None,
     device: flags.Device = None,
-    initial: _Initial = None,
+    initial: flags.Initial = None,
     label: Annotated[Names, Option(help="A label or condition to give the chance of.")] = None,
     reward: Annotated[Names, Option(help="A reward or expression to give the mean of.")] = None,
     accumulate: Annotated[bool, Option("--accumulate", help="Integrate them too.")] = False,
     target: _Target = None,
     avoid: Annotated[str | None, Option(help="What first passage must not enter.")] = None,
+    rtol: flags.Rtol = None,
+    properties: Annotated[str | None, PROPERTY] = None,
+    property_name: PropertyName = None,
     output: flags.Output = None,
     probabilities: _Probabilities = None,
-    plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file to draw.")] = None,
+    plot: flags.Plot = None,
     checkpoint: flags.Checkpoint = None,
     checkpoint_seconds: _Seconds = None,
-    const: Annotated[Names, Option(help="Parameters or constants: N=16,lam=0.1.")] = None,
+    const: flags.Const = None,
     orientation: Annotated[str | None, Option(help="For a bare matrix: rows or columns.")] = None,
     diagonal: _Diagonal = None,
     ctmc: Annotated[bool, Option("--ctmc", help="The numbers of a .tra file are rates.")] = False,
@@ -61,6 +75,7 @@ def solve(
     quiet: flags.Quiet = False,
     verbose: flags.Verbose = False,
     mpi: flags.Mpi = None,
+    split: _Split = None,
 ) -> None:
     """Solve a model, and print its measures at each time."""
     with Ranks(context.obj.join(mpi, quiet, verbose)) as ranks:
@@ -68,40 +83,91 @@ def solve(
         flags.require_apart(model, output, plot)
         if ranks.rank == 0:
             report.check()
-        _check_combination(context.params)
-        reading: dict[str, Any] = {"constants": values.constants("--const", const or ())}
-        reading |= {"orientation": orientation, "diagonal": diagonal, "ctmc": ctmc}
-        reading |= {"max_states": max_states, "max_bytes": max_bytes}
-        chain = loaded(model, reading, context.params)
-        file = _model_file(model, max_bytes)
+        _check_combination(context.params, ranks)
+        chain, query = _read(model, context.params)
+        file = model_file(model, max_bytes)
         flags.require_apart(file.spreadsheet if file else None, output)
-        asked = flags.asked_times(file, times)
+        asked: Any = None if query else flags.asked_times(file, times)
         options = flags.merged(file, tol=tol, method=method, device=device)
-        progress = not (quiet or verbose)
-        options |= {"progress": progress, "comm": ranks.comm, "checkpoint": checkpoint}
-        if initial is not None:
-            options["initial"] = values.start("--initial", initial, chain.state_names)
-        if checkpoint and checkpoint_seconds is not None:
-            options["checkpoint_seconds"] = checkpoint_seconds
-        keep = _keeps(probabilities, report.shows_distributions(chain) and not target)
+        options |= {"progress": not (quiet or verbose), "comm": ranks.comm}
+        options |= {} if split is None else {"split": split}
+        options |= _start_and_saves(chain, initial, checkpoint, checkpoint_seconds)
+        keep = _keeps(probabilities, report.shows_distributions(chain) and not (target or query))
+        if query:
+            if ranks.rank == 0:
+                query.answer(chain, {**options, "rtol": rtol}, report)
+            return
         if target:
             _check_masks(chain, {"--target": [target], "--avoid": [avoid] if avoid else []})
-            passage = first_passage(chain, asked, target, avoid=avoid or None, **options)
+            passage = first_passage(chain, asked, target, avoid=avoid or None, rtol=rtol, **options)
             if ranks.rank == 0:
-                report.passage(passage, chain, target, avoid)
+                report.answer(passage, summary(chain.size, passage.stats, passage.error_is_bound))
             return
         options |= _measures(chain, label or [], reward or [], accumulate)
-        solution = solve_chain(chain, asked, keep_probabilities=keep, **options)
+        _distributions(chain, asked, options, keep, report, ranks)
+
+
+def _distributions(
+    chain: Chain, times: Any, options: dict[str, Any], keep: bool, report: Report, ranks: Ranks
+) -> None:
+    """Solve and report. Under MPI, large distributions go to their file by way of the disk."""
+    spools = keep and ranks.size > 1
+    spools = spools and 8 * chain.size * len(checked_times(times)) > NEGLIGIBLE_BYTES
+    if spools and report.plot and len(chain.shape) == 2:
+        warnings.warn("under MPI a chain this large is plotted without its heat map", stacklevel=1)
+    with (
+        _spool(report.output, options["checkpoint"], ranks) if spools else nullcontext(keep) as kept
+    ):
+        solution = solve_chain(chain, times, keep_probabilities=kept, **options)
         if ranks.rank == 0:
-            report.solution(solution, chain)
+            text = summary(chain.size, solution.stats, solution.error_is_bound)
+            save = partial(kept.save, solution) if isinstance(kept, Spool) else None
+            report.answer(solution, text, save=save)
 
 
-def _check_combination(given: dict[str, Any]) -> None:
+@contextmanager
+def _spool(output: Path | None, checkpoint: Path | None, ranks: Ranks) -> Iterator[Any]:
+    """Yield a place on disk for the distributions, or False if only a plot would show them."""
+    if not (output and output.suffix.lower() == ".nc"):
+        yield False
+    elif checkpoint:
+        yield Spool(checked_folder(checkpoint, "solve.npz").parent)
+    elif ranks.rank:
+        yield Spool(output.parent)  # Only the first rank writes.
+    else:
+        with TemporaryDirectory(".part", f".{output.name[:100]}.", output.parent) as folder:
+            yield Spool(Path(folder))
+
+
+def _read(model: Path, given: dict[str, Any]) -> tuple[Chain, Request | None]:
+    """Return the chain in `model`, and any properties that are asked of it."""
+    query = None if given["properties"] is None else Request(given)
+    constants = query.for_model if query else values.constants("--const", given["const"] or ())
+    reading = {"constants": constants, **{name: given[name] for name in _READING}}
+    return loaded(model, reading, given, bool(query and query.is_numbered)), query
+
+
+def _start_and_saves(
+    chain: Chain, initial: str | None, checkpoint: Path | None, seconds: float | None
+) -> dict[str, Any]:
+    options: dict[str, Any] = {"checkpoint": checkpoint}
+    if initial is not None:
+        options["initial"] = values.start("--initial", initial, chain.state_names)
+    if checkpoint and seconds is not None:
+        options["checkpoint_seconds"] = seconds
+    return options
+
+
+def _check_combination(given: dict[str, Any], ranks: Ranks) -> None:
     """Refuse flags that contradict each other, and warn of those that do nothing."""
-    if given["avoid"] and not given["target"]:
-        raise ModelError(f"--avoid is {given['avoid']!r}, but there is no --target; give one")
-    if given["target"] and (given["label"] or given["reward"] or given["accumulate"]):
-        raise ModelError("--target gives only first passage; ask for the rest in another run")
+    if ranks.size > 1 and given["properties"] is not None:
+        warnings.warn("--property cannot be split, so the first rank works alone", stacklevel=1)
+    flags.check_passage(given if given["properties"] is None else {**given, "rtol": None})
+    if given["property_name"] is not None and given["properties"] is None:
+        raise ModelError("--property-name is given, but there is no --property; give one")
+    for name in _OTHER_QUESTIONS if given["properties"] is not None else ():
+        if given[name]:
+            raise ModelError(f"--{name} does not go with --property; omit one of the two")
     for name in ("target", "avoid", "orientation", "diagonal", "max_states", "max_bytes"):
         if given[name] in ("", 0):
             flag = "--" + name.replace("_", "-")
@@ -109,12 +175,7 @@ def _check_combination(given: dict[str, Any]) -> None:
     if given["checkpoint_seconds"] is not None and not given["checkpoint"]:
         flags.warn_unused("--checkpoint-seconds", "without --checkpoint")
     if given["quiet"] and not (given["output"] or given["plot"] or given["checkpoint"]):
-        warnings.warn("with --quiet and no --output, the results go nowhere", stacklevel=1)
-
-
-def _model_file(model: Path, max_bytes: int | None) -> ModelFile | None:
-    is_toml = plain_name(model).suffix.lower() == ".toml"
-    return ModelFile.read(Source(model, max_bytes=max_bytes)) if is_toml else None
+        flags.warn_of_silence()
 
 
 def _keeps(wanted: bool | None, shown: bool) -> bool:

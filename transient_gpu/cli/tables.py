@@ -48,13 +48,11 @@ def print_columns(columns: Mapping[str, Sequence[Any]]) -> None:
     write("\n".join([header, rule * cell_len(header), *rows]), sys.stdout)
 
 
-def print_summary(states: int, stats: Stats, error_is_bound: bool) -> None:
-    """Print what was solved, how, and how long it took."""
-    kind = "a bound" if error_is_bound else "an estimate"
-    write(
-        f"\n{states:,} states by {stats.method} on {stats.device} in {stats.seconds:.3g} seconds; "
-        f"the error is {kind} of the L1 distance.",
-        sys.stdout,
+def summary(states: int, stats: Stats, is_bound: bool, of: str = "the L1 distance") -> str:
+    """Say what was solved, how, how long it took, and what the error is `of`."""
+    return (
+        f"{states:,} states by {stats.method} on {stats.device} in {stats.seconds:.3g} seconds; "
+        f"the error is {'a bound' if is_bound else 'an estimate'} of {of}."
     )
 
 
@@ -63,6 +61,8 @@ def _printable(text: str) -> str:
 
 
 def _cell(name: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         return _printable(value)
     return "-" if math.isnan(value) else f"{value:.1e}" if name == "error" else f"{value:.9g}"

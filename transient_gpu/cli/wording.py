@@ -16,6 +16,7 @@ FLAGS = {
     "max_states": "--max-states",
     "method": "--method",
     "orientation": "--orientation",
+    "split": "--split",
     "tol": "--tol",
 }
 # A user's own words come in quotes or as part of a path, and must stay as they are.

@@ -1,5 +1,6 @@
 """Decides when a solve's progress is saved, and resumes from it."""
 
+import itertools
 import logging
 import math
 import os
@@ -11,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from ..errors import ModelError
 from ..methods.gbdf import GBDF
@@ -19,6 +21,7 @@ from ..methods.problem import Problem, Snapshot
 from ..methods.unfinished import WorkInProgress
 from ..support import checks
 from ..support.atomic import checked_output
+from ..support.ranks import ALONE
 from . import checkpoint_file
 from .checkpoint_file import require_same as require_same
 from .identity import checkpoint_digest
@@ -26,6 +29,7 @@ from .recorder import Recorder
 
 log = logging.getLogger("transient_gpu.driver.checkpoint")
 _SAVE_AND_GO_ON = {getattr(signal, "SIGUSR1", None)} - {None}
+_SIGNALS: list[Any] = [signal.SIGTERM, signal.SIGINT, *_SAVE_AND_GO_ON]
 _SECONDS_BETWEEN_NOTICES = 10
 # A method's vectors can take long to write. Periodic saves of them wait this many times as long as
 # the last one took, so that most of the time still goes to solving.
@@ -66,7 +70,7 @@ def locked(folder: str | os.PathLike[str]) -> Iterator[None]:
 
 
 @contextmanager
-def _catching_signals() -> Iterator[set[int]]:
+def catching_signals() -> Iterator[set[int]]:
     """Yield a set that collects signals, for the caller to act on when it can."""
     caught: set[int] = set()
 
@@ -103,48 +107,65 @@ class Checkpoint:
         # One window of fixed steps cannot be taken up halfway.
         self.saves_only_the_end = isinstance(method, GBDF) and not method.controls_error
         digest = partial(checkpoint_digest, method, problem, recorder)
-        self.identities = {version: cache(partial(digest, version)) for version in (1, 2)}
-        self.writes, self.snapshot, self.is_saved = problem.ranks.rank == 0, problem.start, False
+        self.identities = {version: cache(partial(digest, version)) for version in (1, 2, 3)}
+        #: The ranks that save together. Unless the states are split, the first does it alone.
+        self.savers = problem.ranks if problem.ranks.slabs.size > 1 else ALONE
+        self.leads, self.snapshot, self.is_saved = problem.ranks.rank == 0, problem.start, False
+        self.writes = self.leads or self.savers.size > 1
         self.noticed_at, self.stopping, self.writing_seconds = -math.inf, False, 0.0
 
     def run(self, solve: Callable[[Problem], Iterator[Snapshot]]) -> None:
         """Do what is left of the problem, saving when it is due and on the way out."""
         with ExitStack() as stack:
-            if self.writes:
+            if self.leads:
                 stack.enter_context(locked(self.path.parent))
                 checkpoint_file.remove_leftovers(self.path)
             problem = self._resumed_problem()
-            self.caught = stack.enter_context(_catching_signals())
+            self.caught = stack.enter_context(catching_signals())
             self.saved_at, problem.counters.pulse = time.monotonic(), self._pulse
-            stack.callback(self._save)
+            if (
+                self.savers.size == 1
+            ):  # After an error, some of the ranks may be in no state to save.
+                stack.callback(self._save)
             for snapshot in solve(problem):
                 is_last = snapshot.time == self.problem.times[-1]
                 if self.writes and (is_last or not self.saves_only_the_end):
                     self.snapshot = snapshot._replace(distribution=snapshot.distribution.kept())
                     self.is_saved = False
                 self._pulse(None)
+            self._save()
 
     def _resumed_problem(self) -> Problem:
         """Return what is left to do. Half the error budget is kept back for a later restart."""
         problem, counters = self.problem, self.problem.counters
         problem.ranks.gather("locked", None)
-        if self.path.exists():
+        # Reading is a collective, so the ranks must first be seen to have the same file.
+        size = self.path.stat().st_size if self.path.exists() else None
+        self._require_alike("size", size)
+        if size is not None:
             self.snapshot = checkpoint_file.read(
-                self.path, self.identities, counters, self.recorder
+                self.path, self.identities, counters, self.recorder, problem.ranks.slabs
             )
             problem, self.is_saved = replace(problem.resumed(self.snapshot), age=0.0), True
-            if self.writes:
+            if self.leads:
                 at_work = counters.unfinished and counters.unfinished.method
                 log.warning("resumed from %s: %s", self.path.parent, self._progress(at_work))
-        if len(set(problem.ranks.gather("resume", (problem.start.time, counters.done)))) > 1:
-            raise ModelError(f"the ranks see different files at {self.path}; use a shared folder")
+        self._require_alike("resume", (problem.start.time, counters.done))
         return replace(problem, tol=problem.spent + problem.budget / 2)
+
+    def _require_alike(self, step: str, value: object) -> None:
+        if len(set(self.problem.ranks.gather(step, value))) > 1:
+            raise ModelError(f"the ranks see different files at {self.path}; use a shared folder")
 
     def _pulse(self, work_in_progress: Callable[[], WorkInProgress] | None) -> None:
         """Act on any signal, and save if that is due. A method calls this between its steps."""
         caught = set(self.caught)
         pause = _SOLVING_OVER_SAVING * self.writing_seconds if work_in_progress else 0
-        if caught or time.monotonic() - self.saved_at >= max(self.seconds, pause):
+        is_due = time.monotonic() - self.saved_at >= max(self.seconds, pause)
+        if self.savers.size > 1:  # What any rank's clock or signals call for, all do.
+            is_due, *seen = self.savers.meet("pulse", [is_due, *(n in caught for n in _SIGNALS)])
+            caught = set(itertools.compress(_SIGNALS, seen))
+        if caught or is_due:
             self.caught -= caught & _SAVE_AND_GO_ON
             self._save(work_in_progress() if work_in_progress and self.writes else None, not caught)
         if not caught - _SAVE_AND_GO_ON:
@@ -163,10 +184,13 @@ class Checkpoint:
         identity, counters = self.identities[checkpoint_file.VERSION](), self.problem.counters
         self.is_saved = True  # A write that fails is not tried again on the way out.
         began = time.monotonic()
-        checkpoint_file.write(self.path, identity, self.snapshot, counters, self.recorder, work)
+        checkpoint_file.write(
+            self.path, identity, self.snapshot, counters, self.recorder, work, self.savers
+        )
         self.saved_at = time.monotonic()
         self.writing_seconds = self.saved_at - began
-        if not periodic or self.saved_at - self.noticed_at >= _SECONDS_BETWEEN_NOTICES:
+        is_news = not periodic or self.saved_at - self.noticed_at >= _SECONDS_BETWEEN_NOTICES
+        if self.leads and is_news:
             log.warning("saved to %s: %s", self.path.parent, self._progress(work and work.method))
             self.noticed_at = self.saved_at
 

@@ -12,6 +12,7 @@ from functools import cache
 from ..backends import Backend
 from ..backends.cuda import CudaBackend, Gpu, NoGpu, device_count
 from ..errors import DeviceError, ModelError
+from ..support.ranks import Ranks
 
 #: Below this many states, launching a GPU's kernels costs more than their speed saves.
 WORTH_A_GPU = 200_000
@@ -48,6 +49,19 @@ def backend_chooser(
         return gpu if gpu and fits else CpuBackend(threads)
 
     return choose
+
+
+def agreed_chooser(
+    choose: Callable[[int], Backend], ranks: Ranks, threads: int | None
+) -> Callable[[int], Backend]:
+    """Return a chooser that takes GPUs only if all of `ranks` would, since costs depend on that."""
+
+    def agreed(states: int) -> Backend:
+        backend = choose(states)
+        on_gpus = ranks.meet("device", [backend.name != "cpu"])[0]
+        return backend if on_gpus in (0, ranks.size) else backend_chooser("cpu", threads)(states)
+
+    return agreed if ranks.size > 1 else choose
 
 
 @cache

@@ -48,7 +48,7 @@ def digest(parts: Iterable[Any], version: int = 2) -> str:
 def checkpoint_digest(method: Method, problem: Problem, recorder: Recorder, version: int) -> str:
     """Hash all that a checkpoint of the given `version` depends on."""
     start = problem.start.distribution.on_host()
-    measures_only = recorder.probabilities is None
+    measures_only = not recorder.keeps
     options = problem.tol, len(problem.rewards), measures_only, list(recorder.rewards)
     steps = [getattr(method, name, None) for name in ("name", "order", "step", "steps")]
     arrays = recorder.times, start.values, *recorder.rewards.values()
@@ -58,11 +58,11 @@ def checkpoint_digest(method: Method, problem: Problem, recorder: Recorder, vers
     return digest(parts, version)
 
 
-def require_one_problem(method: Method, problem: Problem) -> None:
-    """Refuse ranks that were given different problems, whose sums would be nonsense."""
+def require_one_problem(problem: Problem, *options: Any) -> None:
+    """Refuse ranks that were given different problems or `options`. Their sums would be wrong."""
     if problem.ranks.size > 1:
         start = problem.start.distribution.on_host()
-        parts = start.box, start.values, problem.times, problem.tol, method, *problem.rewards
+        parts = start.box, start.values, problem.times, problem.tol, *options
         own = digest([*problem.chain.fingerprint(), *parts])
         if len(set(problem.ranks.gather("problem", own))) > 1:
             raise ModelError(

@@ -19,8 +19,10 @@ from ..errors import ModelError
 from ..methods.problem import Snapshot
 from ..output.results import Marginal, Stats
 from ..output.solution import Solution
+from ..output.spool import Spool
 from ..support import checks
 from ..support.limits import MOST_AXES
+from ..support.ranks import ALONE, Ranks
 from ..support.resources import NEGLIGIBLE_BYTES, available_memory, require_memory
 
 # An array is large if this many of it would not fit in the available memory.
@@ -30,11 +32,17 @@ _LARGE_PART = 10
 class Recorder:
     """Collects results for `times`, which may come in any order and repeat.
 
-    Each of `rewards` is an array over the states, or a `ByPeriod` of them.
+    Each of `rewards` is an array over the states, or a `ByPeriod` of them. Whole distributions are
+    kept in memory if `keep` is true, or else in the `Spool` that it is, for all of `ranks`.
     """
 
     def __init__(
-        self, chain: Chain, times: np.ndarray, rewards: Mapping[str, Any], keep: bool
+        self,
+        chain: Chain,
+        times: np.ndarray,
+        rewards: Mapping[str, Any],
+        keep: bool | Spool,
+        ranks: Ranks = ALONE,
     ) -> None:
         self.chain, self.times, self.rewards = chain, times, rewards
         self.starts = [start for start, _ in periods_of(chain)]
@@ -42,8 +50,9 @@ class Recorder:
         self.rows: dict[float, list[int]] = {}
         for row, time in enumerate(times.tolist()):
             self.rows.setdefault(time, []).append(row)
-        self.probabilities = None
-        if keep:
+        self.probabilities, self.ranks, self.keeps = None, ranks, bool(keep)
+        self.spool = keep if isinstance(keep, Spool) else None
+        if keep is True:
             require_memory(
                 8 * len(times) * chain.size,
                 f"keeping {len(times)} distribution(s) over {checks.counted(chain.size)} states",
@@ -74,6 +83,10 @@ class Recorder:
         distribution, box = snapshot.distribution, snapshot.distribution.box
         if self.probabilities is None:
             self.marginals.update(dict.fromkeys(rows, self._marginals(distribution)))
+            if not snapshot.time:  # A checkpoint's folder may yet prove to be another problem's.
+                self._first = distribution
+            elif self.spool:
+                self.spool.write(rows, distribution, self.chain.shape, self.ranks)
         else:
             values = self.probabilities[rows[0]][slices(box)]
             distribution.write(values)
@@ -116,8 +129,8 @@ class Recorder:
             arrays |= {f"first_{axis}": np.array(first), f"marginal_{axis}": values}
         return arrays
 
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Take over what an earlier run recorded."""
+    def restore(self, arrays: Mapping[str, np.ndarray], spool: Spool) -> None:
+        """Take over what an earlier run recorded, which may have had a `spool`."""
         for name in ("error", "expected", "accumulated"):
             getattr(self, name)[...] = arrays[name]
         self.proven, rows = bool(arrays["all_proven"]), arrays["rows"].tolist()
@@ -126,11 +139,25 @@ class Recorder:
         for place, row in enumerate(rows):
             self.boxes[row] = tuple(map(range, self.chain.shape))
             self.marginals[row] = [Marginal(first, values[place]) for first, values in stacks]
-            if self.probabilities is not None:
-                self.probabilities[row] = arrays[f"probabilities_{row}"]
+            if self.keeps and self.times[row]:
+                self._restore_row(row, arrays, spool)
+
+    def _restore_row(self, row: int, arrays: Mapping[str, np.ndarray], spool: Spool) -> None:
+        is_spooled = f"probabilities_{row}" not in arrays
+        if self.probabilities is not None and is_spooled:
+            for part in spool.parts(row, self.chain.shape):
+                self.probabilities[row][slices(part.box)] = part.values
+        elif self.probabilities is not None:
+            self.probabilities[row] = arrays[f"probabilities_{row}"]
+        elif is_spooled and spool.file(row).stat().st_size != 8 * self.chain.size:
+            raise ValueError(f"{spool.file(row).name} has the wrong length")
+        elif not is_spooled and self.ranks.rank == 0:
+            spool.write([row], Patch.whole(arrays[f"probabilities_{row}"]), self.chain.shape, ALONE)
 
     def solution(self, stats: Stats, options: Mapping[str, Any], accumulate: bool) -> Solution:
         """Return all that has been recorded."""
+        if self.spool and self.ranks.rank == 0 and 0 in self.rows:
+            self.spool.write(self.rows[0], self._first, self.chain.shape, ALONE)
         return Solution(
             self.times,
             self.error,

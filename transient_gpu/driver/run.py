@@ -3,6 +3,7 @@
 To follow the work further down, go from `Run.snapshots` to `methods.periods.over_periods`.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,9 +17,9 @@ from ..chains.distributions import starting_distribution
 from ..methods.method import Method
 from ..methods.periods import over_periods
 from ..methods.problem import Counters, Problem, Snapshot
+from ..output.spool import Spool
 from ..support.ranks import Ranks
 from .checkpoint import Checkpoint
-from .identity import require_one_problem
 from .recorder import Recorder
 
 
@@ -34,12 +35,13 @@ class Run:
     tol: float
     rewards: Mapping[str, Any]
     accumulate: bool
-    keep: bool
+    keep: bool | Spool
     saving: tuple[Any, float] | None
     backend: Callable[[int], Backend]
     ranks: Ranks
     needs_gpu: bool
     counters: Counters = field(default_factory=Counters)
+    least_split: float = math.inf
 
     def whole(self, chain: Chain, initial: Any) -> Recorder:
         """Solve on a `chain` that has all its states."""
@@ -47,22 +49,27 @@ class Run:
         self.solve(problem, recorder)
         return recorder
 
-    def posed(self, chain: Chain, initial: Any) -> tuple[Problem, Recorder]:
-        """Return the problem, and a recorder that has its start."""
+    def stated(self, chain: Chain, initial: Any) -> tuple[Problem, dict[str, Any]]:
+        """Return the problem, and the rewards on its states."""
         rewards = {name: chain.reward(f"rewards[{name!r}]", r) for name, r in self.rewards.items()}
-        first = starting_distribution(chain, initial)
         integrands = list(rewards.values()) if self.accumulate else []
         error = 0.0 if self.method.controls_error else np.nan  # Fixed steps do not estimate it.
-        start = Snapshot(0.0, first, error, np.zeros(len(integrands)))
-        recorder = Recorder(chain, self.times, rewards, self.keep)
-        recorder.record(start)
-        recorder.start = first.summary()
+        start = Snapshot(
+            0.0, starting_distribution(chain, initial), error, np.zeros(len(integrands))
+        )
         # A method only moves forward, so it gets each time above 0 once, in increasing order. The
         # recorder restores the user's order and repeats.
         later = np.unique(self.times[self.times > 0])
         resources = self.backend, self.counters, self.ranks, self.needs_gpu
-        problem = Problem(chain, start, later, self.tol, integrands, *resources)
-        require_one_problem(self.method, problem)
+        parts = chain, start, later, self.tol, integrands, *resources
+        return Problem(*parts, least_split=self.least_split), rewards
+
+    def posed(self, chain: Chain, initial: Any) -> tuple[Problem, Recorder]:
+        """Return the problem, and a recorder that has its start."""
+        problem, rewards = self.stated(chain, initial)
+        recorder = Recorder(chain, self.times, rewards, self.keep, self.ranks)
+        recorder.record(problem.start)
+        recorder.start = problem.start.distribution.on_host().summary()
         return problem, recorder
 
     def snapshots(self, problem: Problem) -> Iterator[Snapshot]:

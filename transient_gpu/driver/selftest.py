@@ -97,9 +97,15 @@ def cases(backend: Backend, chain: Chain) -> Iterator[Case]:
             out = random(lattice, 5, result)
             run = partial(backend.lincomb, out, weights, vectors, 0.5)
             yield case(f"lincomb, {kind} to {np.dtype(result).name}", run, out, out, vectors)
-        out = backend.zeros((5, 3))
-        run = partial(backend.measure, out, weights, vectors)
-        yield case(f"measure, {kind}", run, out, vectors)
+        for prefix, maximum in ("", False), ("maximum ", True):
+            out = backend.zeros((5, 3))
+            run = partial(backend.measure, out, weights, vectors, maximum)
+            yield case(f"{prefix}measure, {kind}", run, out, vectors)
+        slots = lattice.slots[::7]
+        index, values = backend.array(slots), backend.zeros((7 * len(slots),), dtype)
+        yield case(f"gather, {kind}", partial(backend.gather, values, vectors, index), values)
+        out = random(lattice, 7, dtype)
+        yield case(f"scatter, {kind}", partial(backend.scatter, out, index, values), out)
         out = backend.zeros((7,))
         yield case(f"dots, {kind}", partial(backend.dots, out, vectors, vectors[:1]), out, vectors)
     for name, operator, matvec in (

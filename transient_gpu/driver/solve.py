@@ -5,9 +5,11 @@ states them as a `Problem`, has a `Method` turn that into a `Snapshot` at each t
 `Recorder` keep what was asked for.
 """
 
+import logging
 import os
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from operator import length_hint
 from typing import Any
@@ -21,25 +23,25 @@ from ..chains.conversion import as_chain
 from ..chains.fitting import fitted, require_open_ended
 from ..chains.schedule import periods_of
 from ..errors import ModelError
-from ..methods.method import Method
+from ..methods.method import LOOSEST_TOL, Method
 from ..methods.names import as_method
 from ..methods.problem import Counters
 from ..output.results import Stats
 from ..output.solution import Solution
+from ..output.spool import Spool
 from ..support import checks
 from ..support.limits import MOST_TIMES
 from ..support.progress import progress_bar
-from ..support.ranks import Ranks
+from ..support.ranks import ALONE, Ranks
 from . import devices
 from .devices import backend_chooser, checked_device
 from .run import Run
+from .sharing import by_first_rank, checked_split, shared_out
 from .unbounded import growing
 
-_DEFAULT_TOL = 1e-8
+log = logging.getLogger(__name__)
+DEFAULT_TOL = 1e-8
 _DEFAULT_SAVE_SECONDS = 60
-# A looser tolerance is tightened to this, since error estimates presume that the error is small
-# beside the total probability of 1.
-_LOOSEST_TOL = 0.1
 
 
 def solve(
@@ -47,7 +49,7 @@ def solve(
     times: ArrayLike,
     initial: Any = None,
     *,
-    tol: float = _DEFAULT_TOL,
+    tol: float = DEFAULT_TOL,
     method: str | Method = "auto",
     device: str = "auto",
     rewards: Mapping[str, Any] | None = None,
@@ -55,6 +57,7 @@ def solve(
     keep_probabilities: bool = True,
     progress: bool = False,
     comm: Any = None,
+    split: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = _DEFAULT_SAVE_SECONDS,
 ) -> Solution:
@@ -86,7 +89,11 @@ def solve(
     progress : bool
         Whether to show a bar on a terminal, once the solve has taken a second.
     comm : mpi4py communicator, optional
-        Spreads GBDF's shifts over its ranks. Each must make the same call, and gets the solution.
+        The MPI ranks that share the solve. Each must make the same call, and gets the solution.
+    split : str
+        What the ranks share out: ``"states"``, GBDF's ``"shifts"``, or both as in ``"4x2"``, which
+        is 4 slabs of states for each of 2 groups of shifts. ``"auto"`` takes what is likely to be
+        fastest, which may be to leave the work to the first rank.
     checkpoint : str or path, optional
         A folder to save progress in: every `checkpoint_seconds`, on SIGUSR1, and on SIGTERM or
         Ctrl-C, which then end the program. The same call resumes from it.
@@ -131,34 +138,49 @@ def solve(
         chain, times, method = as_chain(chain), checked_times(times), as_method(method)
         tol, device = checks.positive("tol", tol), checked_device(device)
         method.check_tol(tol)
-        backend = _remembering(backend_chooser(device, *ranks.share_of_node()))
+        way, (threads, local_rank) = checked_split(split, ranks.size), ranks.share_of_node()
+        choose = backend_chooser(device, threads, local_rank)
+        backend = remembering(devices.agreed_chooser(choose, ranks, threads))
         chain, initial = fitted(chain, initial)
         rewards = _checked_rewards(rewards, chain)
         accumulate = checks.flag("accumulate", accumulate)
         _warn_of_idle_options(accumulate and not rewards, checkpoint, checkpoint_seconds)
-        _warn_of_idle_tol(tol, method)
-        _warn_of_repairs(chain, float(times.max()), tol)
-        keep = checks.flag("keep_probabilities", keep_probabilities)
+        warn_of_accuracy(chain, float(times.max()), tol, method)
+        keep: Any = keep_probabilities
+        keep = keep if isinstance(keep, Spool) else checks.flag("keep_probabilities", keep)
         saving = (checkpoint, checkpoint_seconds) if checkpoint is not None else None
-        asked = method, times, min(tol, _LOOSEST_TOL), rewards, accumulate, keep, saving
+        asked = method, times, min(tol, LOOSEST_TOL), rewards, accumulate, keep, saving
         run = Run(*asked, backend, ranks, needs_gpu=device.startswith("cuda"))
+        finish = partial(_solution, chain, initial, began, progress and ranks.rank == 0)
+        options = {"tol": tol, "method": repr(method), "device": device}
+        if shared := shared_out(run, way, chain, initial):
+            return finish(shared, options)
+        # The first rank works alone, with all of its node, while the others sleep.
+        alone = replace(run, ranks=ALONE, backend=remembering(backend_chooser(device)))
+        return by_first_rank(ranks, partial(finish, alone, options), checkpoint is not None)
 
-        # Run. If the chain is cut off where a variable is unbounded, that may take several tries.
-        with progress_bar(1, "Solving", progress and ranks.rank == 0) as run.counters.show:
-            recorder = growing(run, chain, initial) if chain.faces else run.whole(chain, initial)
 
-    # Collect the results, with a record of how they were made for any file that they are saved in.
-    options = {"tol": tol, "method": repr(method), "device": device, "initial": recorder.start}
-    return recorder.solution(_stats(method, run.counters, began), options, accumulate)
+def _solution(
+    chain: Chain, initial: Any, began: float, progress: bool, run: Run, options: dict[str, Any]
+) -> Solution:
+    # If the chain is cut off where a variable is unbounded, this may take several tries.
+    with progress_bar(1, "Solving", progress) as run.counters.show:
+        recorder = growing(run, chain, initial) if chain.faces else run.whole(chain, initial)
+    if run.ranks.size > 1:
+        sent = (run.ranks.traffic[kind] for kind in ("bytes", "messages", "collectives"))
+        log.info("this rank sent %d bytes, in %d messages and %d collectives", *sent)
+    # The options are a record of how the results were made, for any file that they are saved in.
+    stats = stats_of(run.method, run.counters, began)
+    return recorder.solution(stats, {**options, "initial": recorder.start}, run.accumulate)
 
 
-def _remembering(choose: Callable[[int], Backend]) -> Callable[[int], Backend]:
+def remembering(choose: Callable[[int], Backend]) -> Callable[[int], Backend]:
     """Choose only once for all small chains, since that takes longer than a brief period does."""
     for_small = cache(partial(choose, 1))
     return lambda states: for_small() if states < devices.WORTH_A_GPU else choose(states)
 
 
-def _stats(method: Method, counters: Counters, began: float) -> Stats:
+def stats_of(method: Method, counters: Counters, began: float) -> Stats:
     """Sum up the solve. If there was nothing to compute, the method asked for is named."""
     ran, seconds = "+".join(counters.methods) or method.name, time.perf_counter() - began
     return Stats(ran, counters.device, seconds, counters.linear_solves, counters.iterations)
@@ -203,9 +225,11 @@ def _warn_of_idle_options(nothing_to_integrate: bool, checkpoint: Any, seconds: 
         checks.warn("checkpoint_seconds has no effect without checkpoint; give a folder to save in")
 
 
-def _warn_of_idle_tol(tol: float, method: Method) -> None:
-    if tol != _DEFAULT_TOL and not method.controls_error:
+def warn_of_accuracy(chain: Chain, horizon: float, tol: float, method: Method) -> None:
+    """Warn if `tol` does not apply, or if the repairs to a given generator outweigh it."""
+    if tol != DEFAULT_TOL and not method.controls_error:
         checks.warn(f"tol has no effect on the fixed steps of {method!r}; omit one of the two")
+    _warn_of_repairs(chain, horizon, tol)
 
 
 def _warn_of_repairs(chain: Chain, horizon: float, tol: float) -> None:

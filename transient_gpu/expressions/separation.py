@@ -61,6 +61,20 @@ def separated(
         return attempt(signed=False)
 
 
+def signed_terms(
+    expression: Expression,
+    axes: Sequence[Mapping[str, np.ndarray]],
+    where: Mapping[int, np.ndarray],
+) -> list[Term]:
+    """Do as `separated` does, but let the tables and the coefficients be of either sign."""
+    gate = [Term(ONE, {axis: mask.astype(float) for axis, mask in where.items()})]
+    with np.errstate(all="ignore"):
+        terms = _product(gate, _Separator(axes, signed=True).terms(expression), gated=True)
+    if not all(np.isfinite(table).all() for term in terms for table in term.factors.values()):
+        raise InseparableError
+    return terms
+
+
 class _Separator:
     """Separates expressions. Unless terms may be `signed`, differences are split into cases."""
 

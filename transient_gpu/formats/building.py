@@ -83,7 +83,8 @@ def _specification(parsed: _Parsed, lazy: bool) -> Specification:
             specification.complete()
     except (*_FAULTS, OverflowError) as error:
         known = specification.bounds, specification.constants, specification.formulas
-        return Specification(*known, obstacle=" ".join(str(error).split()) or repr(error))
+        obstacle = " ".join(str(error).split()) or repr(error)
+        return Specification(*known, specification.reward_order, obstacle)
     return specification
 
 

@@ -1,6 +1,8 @@
 """Values for the open constants of a source model."""
 
+import json
 import re
+from collections.abc import Collection
 from fractions import Fraction
 from typing import Any
 
@@ -57,3 +59,20 @@ def converted(name: str, text: str, kind: str) -> Value:
         except (ZeroDivisionError, OverflowError):
             pass
     raise ModelError(f"the {kind} constant {name} is {text!r:.60}; give {_REMEDIES[kind]}")
+
+
+def opened(text: bytes, names: Collection[str], is_jani: bool) -> bytes:
+    """Return a source model without the values that it gives to some constants."""
+    if is_jani:
+        try:
+            tree = json.loads(text)
+            had = [c.pop("value") for c in tree["constants"] if c["name"] in names and "value" in c]
+            return json.dumps(tree, ensure_ascii=False).encode() if had else text
+        except (ValueError, LookupError, TypeError, RecursionError):
+            return text  # The reader will say what is wrong with it.
+    either = b"|".join(re.escape(name.encode()) for name in names)
+    definition = rb"(\bconst\s+(?:\w+\s+)?(?:%b))\s*=[^;]*" % either
+    bare = re.sub(rb"//.*", b"", text)
+    # The lines keep their numbers, for messages.
+    found = re.sub(definition, lambda m: m[1] + b"\n" * m[0].count(b"\n", len(m[1])), bare)
+    return text if found == bare or not names else found

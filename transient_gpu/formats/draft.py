@@ -71,6 +71,8 @@ class Draft:
         with self.source.blamed():
             chain = kind.from_rates(self.matrix(self.rates), labels=self.labels, rewards=rewards)
         chain.valuations, chain.bounds = self.valuations, self.bounds
+        if (loops := self.origins == self.destinations).any():
+            chain.self_loops = np.bincount(self.origins[loops], self.rates[loops], self.size)
         while chain.names[0] in self.valuations:  # A variable may well be called state.
             chain.names = (f"{chain.names[0]}_number",)
         marked = [mask for name, mask in self.labels.items() if name.lower() == "init"]

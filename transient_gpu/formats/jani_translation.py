@@ -121,8 +121,13 @@ def describe(model: _Node, values: Mapping[str, Any], into: Specification) -> No
 
 def translate(model: _Node, into: Specification) -> None:
     """Fill in the rest."""
+    _start(_parts(model, into), into)
+    translate_moves(model, into)
+
+
+def translate_moves(model: _Node, into: Specification) -> None:
+    """Fill in the commands, the labels and the rewards."""
     parts = _parts(model, into)
-    _start(parts, into)
     _transients(parts, into)
     # By automaton and then by action, a command for each destination of each edge.
     actions: dict[str, dict[str | None, list[Command]]] = {}

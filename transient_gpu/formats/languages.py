@@ -15,9 +15,10 @@ from ..chains import Chain, KroneckerChain, SparseChain
 from ..errors import ModelError
 from ..support import resources
 from . import child
-from .constants import as_texts
+from .constants import as_texts, opened
 from .rewriting import LOOP_RATE
 from .source import Source, plain_name
+from .source_laws import law_of, symbolic
 from .specification import Specification
 from .translated import UnboundedModel, lazy_chain
 from .umb import umb_draft
@@ -46,9 +47,13 @@ class _Loaded(Chain):
     #: Loads the model again, with other values for some constants.
     reload: Callable[[Any], Chain]
     as_loaded: tuple[Any, ...]
+    find_law: Callable[[Chain], Any]
+
+    def as_law(self) -> Any:
+        return self.find_law(self)
 
     def with_parameters(self, values: Mapping[str, Any]) -> Chain:
-        """Return the chain for other `values` of some of the file's open constants."""
+        """Return the chain for other `values` of some of the file's constants."""
         if self.assignable() != self.as_loaded:
             raise ModelError(
                 "this chain was given a start, labels or rewards of its own, which other constants "
@@ -90,7 +95,7 @@ class _Request:
             if reply["outcome"] == "unbounded":
                 with self.source.blamed():
                     record = self._record(reply, is_lazy=True)
-                    return UnboundedModel(specification, record, self.changed).compiled()
+                    return UnboundedModel(specification, record, self.changed, self.law).compiled()
             if reply["outcome"] == "translated":
                 chain = self._composed(specification, built)
             elif self.lazy:
@@ -100,14 +105,21 @@ class _Request:
             chain = chain or _read_back(self.source, built, reply["hidden"])
         chain.bounds = {n: b for n, b in specification.bounds.items() if n in chain.valuations}
         chain.parameters, chain.definitions = specification.constants, specification.definitions()
+        chain.reward_order = tuple(specification.reward_order)
         chain.description = {**chain.description, **self._record(reply, chain.is_lazy)}
-        chain.reload, chain.as_loaded = self.changed, chain.assignable()
+        chain.reload, chain.as_loaded, chain.find_law = self.changed, chain.assignable(), self.law
         return chain
+
+    def law(self, chain: Any) -> Any:
+        """Return how the rates of the loaded `chain` depend on its constants."""
+        return law_of(symbolic(self.source, self.text, chain.parameters), chain)
 
     def changed(self, values: Any) -> Chain:
         """Return the chain for other `values` of some constants."""
         with self.source.blamed(), np.errstate(all="ignore"):
-            return replace(self, constants=(self.constants or {}) | as_texts(values)).chain()
+            texts, suffix = as_texts(values), plain_name(self.source.path).suffix.lower()
+            text = opened(self.text, texts, suffix == ".jani")
+            return replace(self, text=text, constants=(self.constants or {}) | texts).chain()
 
     def _record(self, reply: dict[str, Any], is_lazy: bool) -> dict[str, Any]:
         record: dict[str, Any] = {"file": self.source.path.name}
@@ -162,11 +174,20 @@ class _Request:
 
 def read_source_model(source: Source, constants: Any = None, lazy: bool = False) -> Chain:
     """Return the chain, given values for the model's open `constants`."""
+    return _requested(source, constants, lazy).chain()
+
+
+def read_varied(source: Source, constants: Any, values: Any) -> Chain:
+    """Return the lazy chain, with `values` for any constants, even those that the file sets."""
+    return _requested(source, constants, True).changed(values)
+
+
+def _requested(source: Source, constants: Any, lazy: bool) -> _Request:
     if not find_spec("stormpy"):
         raise source.error("source models need stormpy; install the extra 'storm'")
     with source.blamed():
         texts = None if constants is None else as_texts(constants)
-    return _Request(source, source.text(), texts, lazy).chain()
+    return _Request(source, source.text(), texts, lazy)
 
 
 def _read_back(source: Source, built: Path, hidden: list[str]) -> _Loaded:
@@ -184,4 +205,7 @@ def _read_back(source: Source, built: Path, hidden: list[str]) -> _Loaded:
         # The added loops hide the states that have no way out from Storm.
         only_loop = np.bincount(draft.origins, minlength=draft.size) == 1
         draft.label("deadlock", only_loop & (draft.exit_rates() < _LOOP_ALONE))
-    return draft.chain(_Built)
+    chain = draft.chain(_Built)
+    own = np.greater(chain.self_loops, _LOOP_ALONE)
+    chain.self_loops = own * chain.self_loops if own.any() else ()
+    return chain

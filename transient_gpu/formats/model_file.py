@@ -69,6 +69,10 @@ class ModelFile:
 
     def with_constants(self, constants: Any) -> Chain:
         """Build the chain with other values for some parameters, which may be given as text."""
+        return self.chain(self.values_of(constants))
+
+    def values_of(self, constants: Any) -> dict[str, Any]:
+        """Return `constants` as `chain` takes them, with a warning for any that do not last."""
         with self.source.blamed():
             texts = {} if constants is None else as_texts(constants)
         for key in texts:
@@ -77,7 +81,7 @@ class ModelFile:
                     f"{key} holds only until {period} sets it again; set schedule[*].{key} for all "
                     "periods"
                 )
-        return self.chain({key: _typed(text) for key, text in texts.items()})
+        return {key: _typed(text) for key, text in texts.items()}
 
     def chain(self, values: Mapping[str, Any] | None = None) -> Chain:
         """Build the chain. Each period of a schedule changes the one before it.

@@ -32,6 +32,7 @@ _SYMBOLS = {
 
 def describe(program: Any, rewrite: PrismRewrite, probe: Probe, into: Specification) -> None:
     """Fill in the bounds, the constants and the formulas, apart from any that are beyond us."""
+    into.reward_order = rewrite.reward_order
     for variable in _variables(program):
         into.bounds[variable.name] = _bounds(variable)
     for constant in program.constants:
@@ -50,6 +51,12 @@ def describe(program: Any, rewrite: PrismRewrite, probe: Probe, into: Specificat
 
 def translate(program: Any, rewrite: PrismRewrite, probe: Probe, into: Specification) -> None:
     """Fill in the rest."""
+    into.start = _start(program)
+    translate_moves(program, rewrite, probe, into)
+
+
+def translate_moves(program: Any, rewrite: PrismRewrite, probe: Probe, into: Specification) -> None:
+    """Fill in the commands, the labels and the rewards."""
     modules = [module for module in program.modules if module.name != ADDED_MODULE]
     # By action and then by module, a command for each update.
     actions: dict[str, dict[str, list[Command]]] = {}
@@ -63,7 +70,6 @@ def translate(program: Any, rewrite: PrismRewrite, probe: Probe, into: Specifica
                 for name in choice.updates.keys() & writers:
                     writers[name].append(module.name)
     into.adopt(writers)
-    into.start = _start(program)
     into.labels = {label.name: _expression(label.expression) for label in program.labels}
     pays = _rewards(rewrite, probe, into)
     for action, by_module in actions.items():
@@ -150,3 +156,6 @@ def _expression(node: Any) -> Expression:
         raise UntranslatableError(f"the operator of {node!s:.60} is unknown")
     operands = [_expression(node.get_operand(k)) for k in range(node.arity)]
     return operation(symbol, *operands)
+
+
+expression_of = _expression

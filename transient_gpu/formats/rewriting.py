@@ -72,6 +72,8 @@ class PrismRewrite:
         words = [word.strip() for word in _TOKEN.findall(self.text)]
         self.formulas = [name for word, name in pairwise(words) if word == "formula"]
         self.rewards = list(_reward_items(words))
+        titles = [title for word, title in pairwise(words) if word == "rewards"]
+        self.reward_order = [(title[0] == '"' and title[1:-1]) or "default" for title in titles]
 
     def _call(self, function: str, inside: list[str]) -> str:
         if function.strip() == "func":

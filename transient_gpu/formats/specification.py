@@ -56,6 +56,8 @@ class Specification:
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     constants: dict[str, Any] = field(default_factory=dict)
     formulas: dict[str, Expression] = field(default_factory=dict)
+    #: The names of a PRISM model's rewards, as it declares them.
+    reward_order: list[str] = field(default_factory=list)
     #: Why the fields below are not filled in, if they are not.
     obstacle: str = "it was not asked for"
     #: The variables of each module. A global one has none, unless just one module sets it.
@@ -115,6 +117,15 @@ class Specification:
                 earned = apply("and", truth(rate), apply("*", rate, pay))
                 parts.setdefault(name, []).append(earned)
         return {name: apply("+", *earned) for name, earned in parts.items()}
+
+    def self_loops(self) -> tuple[Expression, ...]:
+        """Return the rate of each command, in the states that it leaves as they are."""
+        return tuple(
+            apply(
+                "and", *(apply("==", named(n), to) for n, to in c.updates.items()), c.guarded_rate
+            )
+            for c in self.commands
+        )
 
     def seems_endless(self) -> bool:
         """Whether some command only moves variables towards an open end, and is never stopped."""

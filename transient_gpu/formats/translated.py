@@ -42,6 +42,7 @@ def lazy_chain(specification: Specification, kind: type[KroneckerChain]) -> Any:
             compact(chain.rewards[name])
     for name in [name for name in labels if _may_be_undefined(labels[name])]:
         compact(chain.labels[name])
+    chain.self_loops = specification.self_loops()
     chain.description = {**chain.description, "kind": "modules"}
     return chain
 
@@ -106,7 +107,9 @@ class UnboundedModel(Model):
         specification: Specification,
         record: Mapping[str, Any],
         reload: Callable[[Any], Chain],
+        find_law: Callable[[Chain], Any],
     ) -> None:
+        self.find_law = find_law
         self.record, self.reload, self.by_jumps = record, reload, specification.by_jumps()
         transitions = {
             f"{number}, {command.owner}": Transition(
@@ -123,10 +126,14 @@ class UnboundedModel(Model):
             labels=specification.labels,
             rewards=specification.rewards,
         )
-        self.constants = specification.constants
+        self.constants, self.self_loops = specification.constants, specification.self_loops()
+        self.reward_order = tuple(specification.reward_order)
+
+    def law(self) -> Any:
+        return self.find_law(self.compiled())
 
     def with_parameters(self, values: Mapping[str, Any]) -> Model:
-        """Return the model for other `values` of some of the file's open constants."""
+        """Return the model for other `values` of some of the file's constants."""
         model = self.reload(values).source
         if not isinstance(model, Model):
             raise UntranslatableError(
@@ -137,6 +144,7 @@ class UnboundedModel(Model):
     def _describe(self, chain: Chain, space: Space) -> None:
         super()._describe(chain, space)
         chain.parameters = dict(self.constants)
+        chain.self_loops, chain.reward_order = self.self_loops, self.reward_order
         chain.rewards = OnDemand(chain, self._rewards, are_masks=False, by_jumps=self.by_jumps)
 
     def _description(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from ..backends import Array
 from ..chains import Chain
 from ..errors import ModelError
 from ..operators.operator import Operator
-from ..support.resources import available_memory
+from ..support.resources import available_memory, lack_of_memory
 from .amg import PyAMG
 from .direct import Direct
 from .elimination import AFFORDABLE, guessed_work, plan_of, takes_more_than
@@ -77,6 +77,10 @@ class AutoSolver(LinearSolver):
     def __init__(self, factorises: bool = True) -> None:
         self.factorises = factorises
 
+    @property
+    def runs_on_slabs(self) -> bool:
+        return True
+
     def vectors_per_plane(self) -> float:
         return Multigrid().vectors_per_plane()
 
@@ -103,19 +107,24 @@ class _Fallbacks:
 
     @staticmethod
     def _factories(operator: Operator, factorises: bool) -> Iterator[tuple[str, SolverFactory]]:
-        chain, lattice = operator.chain, None
+        chain, lattice, is_split = operator.chain, None, operator.ranks.size > 1
         # Where mass only passes through, coarse levels do poorly and elimination does well.
-        if suits_halving(chain) and not (factorises and chain.acyclic and factors_are_quick(chain)):
+        if is_split or (
+            suits_halving(chain) and not (factorises and chain.acyclic and factors_are_quick(chain))
+        ):
             lattice = Multigrid(max_iterations=_LATTICE_ITERATIONS).refinement_options(operator)
             yield "multigrid", probed_refinement(operator, lattice)
-        if quick := factorises and factors_are_quick(chain):
+        if quick := factorises and not is_split and factors_are_quick(chain):
             yield "sparse LU", Direct().prepare(operator)
-        yield "multigrid on aggregates", Aggregation().prepare(operator)
+        if not is_split:
+            yield "multigrid on aggregates", Aggregation().prepare(operator)
         if chain.is_lazy:
             lattice = lattice or Multigrid().refinement_options(operator)
             settings = Multigrid(max_iterations=_FALLBACK_ITERATIONS)
             accelerated = under_gmres(operator, lattice.preconditioner, settings, _RESTART)
             yield "multigrid under GMRES", accelerated
+        if is_split:  # The others assemble the matrix.
+            return
         if not ((factorises or chain.is_lazy) and factors_are_cheap(chain)):
             for coarsening in ("classical", "air"):
                 solver = PyAMG(coarsening, max_iterations=_FALLBACK_ITERATIONS)
@@ -147,7 +156,7 @@ class _Escalating(ShiftedSolver):
             try:
                 self.fallbacks.advance("that solver did not converge; falling back on %s")
                 self.solver = self.fallbacks.current(self.planes)
-            except (StopIteration, MemoryError):
+            except (StopIteration, lack_of_memory()):
                 return info._replace(error=math.inf)
             info = self._attempt(x, shifts, rhs, criterion, False)
         return info
@@ -156,7 +165,7 @@ class _Escalating(ShiftedSolver):
         """Count a lack of memory as a failure, since the next solver may need less."""
         try:
             return self.solver.solve(x, *arguments)
-        except MemoryError as error:
+        except lack_of_memory() as error:
             log.info("%s", error)
             self.fallbacks.operator.backend.clear(x)
             return SolveInfo(0, math.inf, False)

@@ -38,6 +38,8 @@ class Circulant(HostPreconditioner):
                 others = [other for other in range(len(shape)) if other != axis]
                 spectra.append(np.expand_dims(np.fft.fft(column), others))
             self.eigenvalues += math.prod(spectra)
+        if operator.space.is_backward:
+            self.eigenvalues = self.eigenvalues.conj()
 
     def inverse(self, shift: complex) -> Inverse:
         from scipy import fft

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from ..backends import Array
-from ..backends.interface import EPSILON, L1
+from ..backends.interface import EPSILON
 from ..operators.operator import Operator
 from ..support.resources import require_memory
 from .elimination import plan_of
@@ -76,10 +76,11 @@ class _Factors(HostPreconditioner):
         units = self.operator.scale / elimination.scale
         shift *= units
         reordered: Inverse
+        transposed = self.operator.space.is_backward
         if abs(shift) < _SMALLEST_SUBTRACTED:
-            reordered = elimination.without_subtraction(shift)
+            reordered = partial(elimination.without_subtraction(shift), transposed=transposed)
         else:
-            reordered = superlu(elimination.matrix, shift, "NATURAL")
+            reordered = superlu(elimination.matrix, shift, "NATURAL", transposed)
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             solution = np.empty_like(rhs)
@@ -111,5 +112,5 @@ class _DirectSolver(Refinement):
         self.first_residual(self.preconditioner.residual[: len(x)], shifts, rhs)
         self.preconditioner()
         self.backend.copy(x, self.preconditioner.correction[: len(x)])
-        error = float(rounding * max(self.backend.measured(x)[:, L1].max(), 1 / smallest))
+        error = float(rounding * max(self.operator.norms(x).max(), 1 / smallest))
         return SolveInfo(1, error if np.isfinite(error) else np.inf, error <= criterion.tol, True)

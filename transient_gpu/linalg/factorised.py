@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -56,8 +57,8 @@ class Factorised(HostPreconditioner):
         return superlu(self.matrix, shift, self.ordering)
 
 
-def superlu(matrix: sp.sparray, shift: complex, ordering: str) -> Inverse:
-    """Factorise ``shift I - matrix``.
+def superlu(matrix: sp.sparray, shift: complex, ordering: str, transposed: bool = False) -> Inverse:
+    """Factorise ``shift I - matrix``, to solve with it or with it `transposed`.
 
     If the shift has a positive real part, the columns are diagonally dominant and need no pivoting.
     """
@@ -66,7 +67,8 @@ def superlu(matrix: sp.sparray, shift: complex, ordering: str) -> Inverse:
     shifted = sp.csc_array(shift * sp.eye_array(matrix.shape[0]) - matrix)
     threshold = 0.0 if shift.real > 0 else _PIVOT_THRESHOLD
     try:
-        return splu(shifted, ordering, threshold, options={"SymmetricMode": True}).solve
+        factors = splu(shifted, ordering, threshold, options={"SymmetricMode": True})
+        return partial(factors.solve, trans="T" if transposed else "N")
     except (RuntimeError, MemoryError, SystemError) as error:
         if "singular" in str(error):  # The shift is an eigenvalue, or rounds away.
             return lambda rhs: np.full_like(rhs, np.nan)

@@ -76,6 +76,10 @@ class GMRES(LinearSolver):
         if self.preconditioner is not None:
             checks.one_of("preconditioner", self.preconditioner, ["circulant"])
 
+    @property
+    def runs_on_slabs(self) -> bool:
+        return self.preconditioner is None
+
     def vectors_per_plane(self) -> float:
         return 4 + _FEWEST_STEPS
 

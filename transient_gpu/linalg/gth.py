@@ -44,14 +44,14 @@ class Gth:
         factors, shift = (self.lower, self.upper, self.pivots), (dtype.type(shift[0]), shift[1])
         _factorise(entries, self.structure, tuple(by_row), factors, work, shift)
 
-    def solve_wide(self, rhs: np.ndarray) -> Wides:
-        """Return the solution as wide numbers."""
+    def solve_wide(self, rhs: np.ndarray, transposed: bool = False) -> Wides:
+        """Return the solution as wide numbers, for the matrix or for it `transposed`."""
         x = rhs.astype(self.pivots[0].dtype), np.zeros(len(rhs), np.int64)
-        _substitute(*self.structure, self.lower, self.upper, self.pivots, x)
+        _substitute(*self.structure, self.lower, self.upper, self.pivots, x, transposed)
         return x
 
-    def __call__(self, rhs: np.ndarray) -> np.ndarray:
-        return as_doubles(*self.solve_wide(rhs))
+    def __call__(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return as_doubles(*self.solve_wide(rhs, transposed))
 
 
 def _zeros(count: int, dtype: np.dtype) -> Wides:
@@ -136,19 +136,27 @@ def _factorise(
 
 @jit
 def _substitute(
-    starts: np.ndarray, rows: np.ndarray, lower: Wides, upper: Wides, pivots: Wides, solution: Wides
+    starts: np.ndarray,
+    rows: np.ndarray,
+    lower: Wides,
+    upper: Wides,
+    pivots: Wides,
+    solution: Wides,
+    transposed: bool,
 ) -> None:
-    x, x_e = solution
+    """Solve with ``(I - L) (D - U)``. Transposing swaps the two passes' factors, and the pivots."""
+    (x, x_e), (first, second) = solution, (upper, lower) if transposed else (lower, upper)
     for j in range(len(x)):
         x[j], x_e[j] = wide(x[j], 0)
     for j in range(len(x)):
-        x[j], x_e[j] = value = wide(x[j], x_e[j])
+        value = wide(x[j], x_e[j])
+        x[j], x_e[j] = value = divide(value, (pivots[0][j], pivots[1][j])) if transposed else value
         for at in range(starts[j], starts[j + 1]):
-            i, share = rows[at], (lower[0][at], lower[1][at])
+            i, share = rows[at], (first[0][at], first[1][at])
             x[i], x_e[i] = add_product((x[i], x_e[i]), share, value)
     for j in range(len(x) - 1, -1, -1):
         value = x[j], x_e[j]
         for at in range(starts[j], starts[j + 1]):
-            i, flow = rows[at], (upper[0][at], upper[1][at])
+            i, flow = rows[at], (second[0][at], second[1][at])
             value = add_product(value, flow, (x[i], x_e[i]))
-        x[j], x_e[j] = divide(value, (pivots[0][j], pivots[1][j]))
+        x[j], x_e[j] = wide(*value) if transposed else divide(value, (pivots[0][j], pivots[1][j]))

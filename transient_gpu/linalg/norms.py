@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend
-from ..backends.interface import L1
+from ..backends import Array
+from ..backends.interface import NORM
+from ..operators.operator import Operator
 from ..support.ranks import Ranks
 
 _MOST_SUMS = 8  # The rows of weights that a criterion may have.
 
 
 class Measured(NamedTuple):
-    """The L1 norms of one step.
+    """The norms of one step.
 
     `size` is that of the sum of all the corrections. `change` and `residual` are the largest among
     the weighted sums of the corrections and of the residuals.
@@ -33,9 +34,9 @@ class Norms:
     `extra_on_host`. That spares Anderson acceleration a wait of its own.
     """
 
-    def __init__(self, backend: Backend, extra: int) -> None:
-        self.backend, self.block = backend, 3 * (1 + _MOST_SUMS)
-        self.scalars = backend.zeros((2 * self.block + extra,))
+    def __init__(self, operator: Operator, extra: int) -> None:
+        self.operator, self.backend, self.block = operator, operator.backend, 3 * (1 + _MOST_SUMS)
+        self.scalars = self.backend.zeros((2 * self.block + extra,))
         self.extra, self.extra_on_host = self.scalars[2 * self.block :], np.zeros(extra)
 
     def gathered(self, values: tuple[float, ...]) -> np.ndarray:
@@ -44,7 +45,7 @@ class Norms:
 
     def size(self, correction: Array) -> Measured:
         """Measure only the size, which takes one pass over the vectors."""
-        self.backend.measure(self.scalars[:3], np.ones((1, len(correction))), correction)
+        self.operator.measure(self.scalars[:3], np.ones((1, len(correction))), correction)
         return Measured(float(self._read_back()[0, 0]))
 
     def sums(
@@ -53,20 +54,20 @@ class Norms:
         """Measure ``weights @ correction`` too, and ``residual_weights @ residual``."""
         assert max(len(weights), len(residual_weights)) <= _MOST_SUMS
         rows = np.concatenate([np.ones((1, len(correction))), weights])
-        self.backend.measure(self.scalars[: 3 * len(rows)], rows, correction)
+        self.operator.measure(self.scalars[: 3 * len(rows)], rows, correction)
         if count := len(residual_weights):
             second_block = self.scalars[self.block :]
-            self.backend.measure(second_block[: 3 * count], residual_weights, residual)
+            self.operator.measure(second_block[: 3 * count], residual_weights, residual)
         corrections, residuals = self._read_back()
         change = corrections[1 : len(rows)].max(initial=0)
         largest = residuals[:count].max(initial=0)
         return Measured(float(corrections[0]), float(change), float(largest))
 
     def _read_back(self) -> np.ndarray:
-        """Return the L1 norms of the corrections' rows, and those of the residuals' rows."""
+        """Return the norms of the corrections' rows, and those of the residuals' rows."""
         scalars = self.backend.download(self.scalars)
         self.extra_on_host = scalars[2 * self.block :]
-        return scalars[: 2 * self.block].reshape(2, -1, 3)[..., L1]
+        return scalars[: 2 * self.block].reshape(2, -1, 3)[..., NORM]
 
 
 class SharedNorms(Norms):
@@ -76,9 +77,9 @@ class SharedNorms(Norms):
     Single precision is enough for that, and halves the traffic.
     """
 
-    def __init__(self, backend: Backend, extra: int, ranks: Ranks) -> None:
-        super().__init__(backend, extra)
-        self.ranks, self.terms = ranks, backend.zeros((0, 0), np.float32)
+    def __init__(self, operator: Operator, extra: int, ranks: Ranks) -> None:
+        super().__init__(operator, extra)
+        self.ranks, self.terms = ranks, self.backend.zeros((0, 0), np.float32)
 
     def gathered(self, values: tuple[float, ...]) -> np.ndarray:
         return np.array(self.ranks.gather("batch", values))
@@ -106,4 +107,5 @@ class SharedNorms(Norms):
         return self.terms[: len(weights)]
 
     def _largest_norm(self, terms: Array) -> float:
-        return float(self.ranks.norms(self.backend.download(terms)).max())
+        norms = self.ranks.norms(self.backend.download(terms))
+        return float(self.operator.ranks.add(norms).max())

@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..backends import Array
-from ..backends.interface import L1
 from ..operators.operator import Operator
 from ..support.ranks import Ranks
 from .refinement import Refinement, RefinementOptions
@@ -27,7 +26,7 @@ _MARGIN = 1e-4
 DAMPING = 0.2
 #: The error, beside its vector, within which a solver should apply the map.
 ACCURACY = 0.03
-#: The L1 norm of a probe. So small a one spares a solver from driving its residual to round-off.
+#: The norm of a probe. So small a one spares a solver from driving its residual to round-off.
 PROBE_SIZE = 1e-10
 # An error of up to eps / shift leaves no trace in the residual. Once that is this many times the
 # tolerance, only the corrections can show it, so the solver is probed for modes that they miss.
@@ -44,15 +43,17 @@ _SIMILAR_SHIFTS = 3  # One probe vouches for shifts down to this factor below it
 
 
 def damps_everything(operator: Operator, apply: Callable[[Array], object], size: float) -> bool:
-    """Whether `apply`, which changes a vector of L1 norm `size` in place, damps them all."""
+    """Whether `apply`, which changes a vector of norm `size` in place, damps them all."""
     backend, vector = operator.backend, operator.vectors(1)
-    noise = np.random.default_rng(0).standard_normal(operator.shape)
-    backend.upload(vector[0], operator.layout.pack(noise))
-    norm = left = float(backend.measured(vector)[0, L1])
+    operator.put_noise(vector)
+    norm = left = float(operator.norms(vector)[0])
+    if operator.space.is_backward:
+        # A mode's part is then a mean of the noise over many states, and so is smaller.
+        left *= math.sqrt(operator.size)
     while left > _MARGIN:
         backend.copy(vector, vector, size / norm)
         apply(vector)
-        norm = float(backend.measured(vector)[0, L1])
+        norm = float(operator.norms(vector)[0])
         if not norm <= DAMPING * size:
             return False
         left *= norm / size

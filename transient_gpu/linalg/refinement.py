@@ -119,7 +119,7 @@ class Refinement(ShiftedSolver):
         self.operator, self.backend = operator, operator.backend
         self.options, self.planes = options, planes
         self.acceleration = Acceleration(options.usual_contraction)
-        self.norms = Norms(self.backend, DEPTH)
+        self.norms = Norms(operator, DEPTH)
         self.dtype: type | None = None
         self.always_compensates = False
 
@@ -139,8 +139,8 @@ class Refinement(ShiftedSolver):
         criterion = criterion and self.own_part(criterion)
         ranks = criterion.ranks if criterion else None
         if ranks is not getattr(self.norms, "ranks", None):
-            backend = self.backend
-            self.norms = SharedNorms(backend, DEPTH, ranks) if ranks else Norms(backend, DEPTH)
+            operator = self.operator
+            self.norms = SharedNorms(operator, DEPTH, ranks) if ranks else Norms(operator, DEPTH)
         info = self._iterate(x, shifts, rhs, criterion, guessed)
         stagnated = not info.converged and info.iterations < self.options.max_iterations
         if stagnated and not self.always_compensates and self._is_held_up_by_rounding():

@@ -34,6 +34,10 @@ class _Smoother(LinearSolver):
     #: Whether a sweep uses the values that it has already updated, as Gauss-Seidel does.
     in_turn: ClassVar[bool]
 
+    @property
+    def runs_on_slabs(self) -> bool:
+        return True
+
     def vectors_per_plane(self) -> float:
         return 3
 

@@ -18,9 +18,9 @@ class StoppingCriterion:
     """When a batch of systems counts as solved.
 
     The caller goes on to form ``weights @ x`` over the planes of the solutions, and wants each
-    row of that within `tol` in the L1 norm. Errors that cancel in the sums do not matter. If
-    other `ranks` hold the rest of the batch, the sums run over their planes too. If the caller has
-    `probed` for errors too slow for the solver to see, the solver need not.
+    row of that within `tol` in the operator's norm. Errors that cancel in the sums do not matter.
+    If other `ranks` hold the rest of the batch, the sums run over their planes too. If the caller
+    has `probed` for errors too slow for the solver to see, the solver need not.
     """
 
     weights: np.ndarray
@@ -63,7 +63,7 @@ class ShiftedSolver(ABC):
     ) -> SolveInfo:
         """Write the solutions to `x`, which holds a first guess if `guessed`.
 
-        `rhs` is one real plane shared by the systems, or has as many planes as `x`. Its L1 norm
+        `rhs` is one real plane shared by the systems, or has as many planes as `x`. Its norm
         is about 1 or less. Without a `criterion`, only the solver's own tolerance applies.
         """
 
@@ -99,6 +99,11 @@ class LinearSolver(ABC):
         object.__setattr__(self, "max_iterations", limit)
         if self.tol is not None:
             checks.positive("the solver's tol", self.tol)
+
+    @property
+    def runs_on_slabs(self) -> bool:
+        """Whether it can work on a lattice that is split over MPI ranks."""
+        return False
 
     @abstractmethod
     def vectors_per_plane(self) -> float:

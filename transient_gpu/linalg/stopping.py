@@ -2,7 +2,7 @@
 
 If each correction d is at most a factor f of the one before, the error left after applying it is
 at most ``f / (1 - f) |d|``. That assumes a preconditioner that reduces every error. Otherwise the
-residual r is watched too: the inverse of ``shift I - G`` has the L1 norm ``1 / shift`` for a real
+residual r is watched too: the inverse of ``shift I - G`` has the norm ``1 / shift`` for a real
 shift, so an error that the corrections miss still shows as ``|r| / shift``.
 
 The way in which these two standard bounds are combined is our own, and its factors are empirical.
@@ -19,7 +19,7 @@ from ..backends.interface import EPSILON, SQUARES
 from .norms import Measured, Norms
 from .solver import StoppingCriterion, planes_of
 
-#: The rounding error of a plain product with G, whose L1 norm is at most 2, beside its vector.
+#: The rounding error of a plain product with G, whose norm is at most 2, beside its vector.
 RESIDUAL_ROUNDING = 4 * EPSILON
 # Bounds on the factor f. One lucky step must not end the iteration, and the steps of Anderson
 # acceleration vary too much to be foretold by the last.
@@ -84,7 +84,7 @@ class Step(NamedTuple):
 
 @dataclass
 class History:
-    """The steps of one solve, whose solutions have about the L1 norm `scale` together."""
+    """The steps of one solve, whose solutions have about the norm `scale` together."""
 
     scale: float
     steps: list[Step] = field(default_factory=list)
@@ -119,7 +119,7 @@ class History:
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """Estimates the L1 error in the sums of a `batch`, and compares it with `tol`."""
+    """Estimates the error in the sums of a `batch`, and compares it with `tol`."""
 
     batch: Batch
     norms: Norms

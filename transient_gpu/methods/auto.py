@@ -15,6 +15,7 @@ from .krylov import Krylov
 from .method import Method
 from .overrun import Allowance
 from .problem import Problem, RoundOffError, Snapshot
+from .splitting import Fit, explicit_fit, holders
 from .squaring import Squaring
 from .truncation.bounds import Truncation
 from .truncation.plans import Plan
@@ -44,7 +45,11 @@ _HEAD_START, _HEAD_START_SHARE = 1000, 0.01
 # Krylov is given up once it has cost this many times as much as the runner-up would, but not before
 # it has had the solves for two ordinary bases.
 _OVERRUN, _FEWEST_SOLVES = 2, 60
-_JUST_AHEAD = 0.99  # Only GBDF uses several MPI ranks, so with them it always ranks above Krylov.
+_JUST_AHEAD = 0.99  # If the user has the shifts spread over ranks, GBDF ranks above Krylov.
+# If the user insists on splitting the states, a method that cannot counts as this many times as
+# dear, and as taking at least so many nanoseconds.
+_UNWANTED, _LEAST_UNWANTED = 100, 1e11
+_EXCHANGE = 1e5  # Nanoseconds for a halo, which a chain split by rows needs at every step.
 
 
 @dataclass(frozen=True)
@@ -55,18 +60,21 @@ class Auto(Method):
     smallest_tol = 1e-14
     chooses = True
 
+    def fit(self, chain: Chain) -> Fit:
+        return explicit_fit(chain)
+
     def advance(self, problem: Problem) -> Iterator[Snapshot]:
-        if problem.chain.size <= _ALWAYS_DENSE and not problem.needs_gpu:
+        if problem.chain.size <= _ALWAYS_DENSE and not (problem.needs_gpu or problem.insists):
             log.info("auto: squaring, since there are only %d states", problem.chain.size)
             return _by_squaring(problem)
         if IndependentAxes.applies(problem):
             log.info("auto: one axis at a time, since the axes are independent")
             problem.counters.ran(IndependentAxes.name)
             return IndependentAxes(self).advance(problem)
-        return by_subintervals(problem, _plan, _explicit_plan)
+        return by_subintervals(problem, plan_for, explicit_plan_for)
 
     def advance_on(self, problem: Problem, chain: Chain, box: Box) -> Iterator[Snapshot]:
-        return by_subintervals(problem, _plan, _explicit_plan)
+        return by_subintervals(problem, plan_for, explicit_plan_for)
 
     def take_up(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
         if "axis" in saved.values:
@@ -85,18 +93,21 @@ def _by_squaring(problem: Problem) -> Iterator[Snapshot]:
         raise
     except ConvergenceError as error:
         log.info("falling back from squaring: %s", error)
-        yield from by_subintervals(problem.resumed(snapshot), _plan)
+        yield from by_subintervals(problem.resumed(snapshot), plan_for)
 
 
-def _plan(problem: Problem, truncation: Truncation) -> Plan:
+def plan_for(problem: Problem, truncation: Truncation) -> Plan:
     """Rank the methods for one subinterval."""
     size = truncation.chain.size
+    share = -(-size // problem.ranks.slabs.size) if problem.splits(truncation.chain) else size
     # To ask for the back end loads its kernels, which a chain that may be squared can do without.
     on_device = problem.needs_gpu or size > _NEVER_DENSE
-    table = costs_of(problem.backend(size).name if on_device else "cpu")
+    table = costs_of(problem.backend(share).name if on_device else "cpu")
     chebyshev, costs, unpriced = _estimates(problem, truncation, table)
     estimates = {m.name: cost for m, cost in costs.items() if m.name not in unpriced}
     estimates[Chebyshev.name] = chebyshev
+    costs = {method: _on_ranks(problem, truncation, method, c) for method, c in costs.items()}
+    chebyshev = _on_ranks(problem, truncation, Chebyshev(), chebyshev)
     methods = sorted(costs, key=lambda m: (m == Squaring() and problem.needs_gpu, costs[m]))
     cost = costs[methods[0]]
     if chebyshev < cost:
@@ -108,6 +119,19 @@ def _plan(problem: Problem, truncation: Truncation) -> Plan:
     if methods[0] == Krylov() and (head_start := _head_start(problem, truncation)):
         return Plan([Uniformization(), *methods], cost, head_start, estimates)
     return Plan(methods, cost, None, estimates, _allowance(truncation, table, costs, unpriced))
+
+
+def _on_ranks(problem: Problem, truncation: Truncation, method: Method, cost: float) -> float:
+    """Return the `cost` of a method on ranks that would split the states."""
+    chain = truncation.chain
+    if not problem.splits(chain):
+        return cost
+    if holders(problem, chain, method.fit(chain)).size > 1:
+        step = costs_of(problem.counters.device).step(chain)
+        return cost if chain.is_lazy else cost * (1 + _EXCHANGE / step)
+    if problem.insists:
+        return max(_UNWANTED * cost, _LEAST_UNWANTED)
+    return cost * problem.ranks.slabs.size
 
 
 def _allowance(
@@ -122,7 +146,7 @@ def _allowance(
     return Allowance(max(solves, _FEWEST_SOLVES), runner_up)
 
 
-def _explicit_plan(problem: Problem, truncation: Truncation) -> Plan:
+def explicit_plan_for(problem: Problem, truncation: Truncation) -> Plan:
     """Choose between uniformization and its Chebyshev form, for a box that follows the mass."""
     table = costs_of(problem.counters.device)
     sure, chebyshev = _recurrences(problem, truncation, table)
@@ -140,9 +164,10 @@ def _outputs(problem: Problem, truncation: Truncation) -> int:
 
 def _recurrences(problem: Problem, truncation: Truncation, table: Costs) -> tuple[float, float]:
     """Return the costs of uniformization and of its Chebyshev form, which may be infinite."""
-    jumps, sums = truncation.jumps, (_outputs(problem, truncation), 1 + bool(problem.rewards))
+    jumps, sums = truncation.jumps, (_outputs(problem, truncation), 1 + problem.integrates)
     height, chebyshev = first_ellipse_height(jumps, truncation.advection_ratio), math.inf
-    affordable = tolerable_growth(jumps, height, problem.budget) >= _USUAL_GROWTH
+    drift = jumps * problem.space.drift
+    affordable = tolerable_growth(drift, height, problem.budget) >= _USUAL_GROWTH
     if affordable and height <= _MOST_FIRST_HEIGHT and not problem.counters.unstable:
         chebyshev = _CHEBYSHEV_RISK * table.recurrence(truncation, *sums, height)
     return table.recurrence(truncation, *sums, ellipse_height=1), chebyshev
@@ -160,7 +185,7 @@ def _estimates(
 
     uniformization, chebyshev = _recurrences(problem, truncation, table)
     chebyshev += table.loading  # If it fails, the next method loads the generator again.
-    if rounding(jumps) > _MOST_ROUND_OFF * problem.budget:
+    if rounding(jumps * problem.space.drift) > _MOST_ROUND_OFF * problem.budget:
         uniformization = max(uniformization, _HOPELESS / 2)  # It can still say what tol would do.
         unpriced.add(Uniformization.name)
 
@@ -177,8 +202,8 @@ def _estimates(
     krylov += table.krylov_outputs(chain, outputs)
 
     gbdf = _GBDF_OVER_KRYLOV * krylov
-    if problem.ranks.size > 1 and problem.tol >= GBDF.smallest_tol:
-        gbdf = min(gbdf / problem.ranks.size, _JUST_AHEAD * krylov)
+    if problem.ranks.shifts.size > 1 and problem.tol >= GBDF.smallest_tol:
+        gbdf = min(gbdf / problem.ranks.shifts.size, _JUST_AHEAD * krylov)
     methods = Uniformization(), Squaring(), Krylov(), GBDF()
     costs = uniformization, squaring, krylov, gbdf
     return chebyshev, dict(zip(methods, costs, strict=True)), unpriced
@@ -187,7 +212,7 @@ def _estimates(
 def _head_start(problem: Problem, truncation: Truncation) -> float | None:
     """Return the time that uniformization should cover before Krylov, if any."""
     young = truncation.max_exit_rate * problem.age < _HEAD_START / 2
-    exact_enough = rounding(_HEAD_START) < _HEAD_START_SHARE * problem.budget
+    exact_enough = rounding(_HEAD_START * problem.space.drift) < _HEAD_START_SHARE * problem.budget
     if truncation.chain.non_oscillatory or not (young and exact_enough):
         return None
     return _HEAD_START / truncation.max_exit_rate if truncation.jumps > 2 * _HEAD_START else None

@@ -17,13 +17,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..chains import Chain
 from ..chains.distributions import Patch
 from ..errors import ConvergenceError
 from ..operators.pattern import RefilledGenerator, Terms
+from ..operators.space import LEAK_PER_ROUNDING
 from .auto import Auto
 from .independent_axes import IndependentAxes
 from .method import Method
 from .problem import Problem, Snapshot
+from .splitting import Fit
 from .unfinished import SavedWork
 from .uniformization.mixture import poisson_weights
 from .uniformization.powers import Uniformization
@@ -46,7 +49,6 @@ _TINY, _WORTH_KERNELS = 128, 32
 # The shares of the budget for the Poisson tails, which are cheap to cut finely, and for round-off.
 _TAIL_SHARE, _ROUND_OFF_SHARE = 1e-3, 0.7
 _TAIL_COUNTS = 3  # For the mass that is cut off, for scaling the sum back to 1, and as a margin.
-_LEAK_PER_ROUNDING = 8  # The rounded diagonal may leak this much more, which scaling takes back.
 
 
 def reusing_set_up(method: Method, periods: int = 1) -> Method:
@@ -73,6 +75,9 @@ class Brief(Method):
         """That of the method that the user chose."""
         return self.inner.name
 
+    def fit(self, chain: Chain) -> Fit:
+        return self.inner.fit(chain)
+
     def check_tol(self, tol: float) -> None:
         self.inner.check_tol(tol)
 
@@ -93,9 +98,11 @@ class Brief(Method):
     def _generator(self, problem: Problem) -> RefilledGenerator | None:
         """Load the chain if the problem is brief, and give up as early as possible if it is not."""
         chain, size = problem.chain, problem.chain.size
-        if size <= self.tiny or (entries := size + chain.nnz) > _MOST_ENTRIES:
+        if problem.insists or size <= self.tiny:
             return None
-        terms = Terms(chain)
+        if (entries := size + chain.nnz) > _MOST_ENTRIES:
+            return None
+        terms = Terms(chain, problem.space)
         for generator in self.recent:
             if generator.pattern.key == terms.key:
                 generator.fill(terms)
@@ -118,14 +125,15 @@ class Brief(Method):
         if self.inner.chooses:
             most = min(most, _SQUARING + _SQUARING_PER_CUBE * problem.chain.size**3)
         cheap = steps * (work + _PER_STEP) + outputs * _PER_OUTPUT <= most
-        return cheap and runs * rounding(jumps / runs) <= _ROUND_OFF_SHARE * problem.budget
+        drift = jumps * problem.space.drift
+        return cheap and runs * rounding(drift / runs) <= _ROUND_OFF_SHARE * problem.budget
 
 
 def _snapshots(method: Method, problem: Problem, generator: RefilledGenerator) -> list[Snapshot]:
-    """Return the checked snapshot at each of the problem's times."""
+    """Return the snapshot at each of the problem's times."""
     times, found, shape = problem.times.tolist(), [problem.start], problem.chain.shape
     tail, box = _TAIL_SHARE * problem.budget / len(times), tuple(map(range, shape))
-    rows = 2 if problem.rewards else 1
+    rows, forward = 2 if problem.integrates else 1, not problem.space.is_backward
     for first in range(0, len(times), _TIMES_AT_ONCE):
         start, some = found[-1], times[first : first + _TIMES_AT_ONCE]
         spans = [time - float(start.time) for time in some]
@@ -133,13 +141,17 @@ def _snapshots(method: Method, problem: Problem, generator: RefilledGenerator) -
         sums, missed, rounded = _poisson_sums(generator, values, spans, rows, tail)
         error, integrals = start.error + _TAIL_COUNTS * missed + rounded, start.integrals
         for k, time in enumerate(some):
-            values, total, negative = _normalised(sums[rows * k])
-            method.require_mass(total, negative, error + _LEAK_PER_ROUNDING * rounded, len(values))
-            if problem.rewards:
-                means = [np.vdot(reward, sums[rows * k + 1]) for reward in problem.rewards]
-                integrals = start.integrals + spans[k] * np.array(means)
+            values, means = sums[rows * k], sums[rows * k + rows - 1]
+            if forward:
+                values, total, negative = _normalised(values)
+                method.require_mass(
+                    total, negative, error + LEAK_PER_ROUNDING * rounded, len(values)
+                )
+                means = np.array([np.vdot(reward, means) for reward in problem.rewards])
+            if problem.integrates:
+                integrals = start.integrals + spans[k] * means
             patch = Patch(box, values.reshape(shape))
-            found.append(Snapshot(time, patch, error, integrals, start.proven, checked=True))
+            found.append(Snapshot(time, patch, error, integrals, start.proven, checked=forward))
     log.info("t=%g to %g: by uniformization, with the set-up reused", found[0].time, times[-1])
     problem.counters.ran(Uniformization.name)
     problem.counters.used(generator.backend)
@@ -154,14 +166,14 @@ def _poisson_sums(
     Returns the sums for the `rows` of `poisson_weights`, a bound on the mass that they miss, and
     their round-off.
     """
-    backend, layout = generator.backend, generator.pattern.layout
+    backend, layout, space = generator.backend, generator.pattern.layout, generator.space
     # Any rate above the exit rates will do. One jump at least keeps the gain in range.
     jumps = max(generator.max_exit_rate * spans[-1], 1.0)
     means = np.array([jumps * (span / spans[-1]) for span in spans])
     weights, missed = poisson_weights(means, rows, tail)
     reach, size = weights.shape[1] * generator.pattern.bandwidth, len(values)
     first, stop, states = 0, size, range(size)
-    if size - reach > _WORTH_SPARING:
+    if size - reach > _WORTH_SPARING and not space.is_backward:
         # Without the start's own tails, the steps may be unable to reach most of the states.
         first, stop = _bulk(values, tail)
         missed, states = missed + tail, range(max(first - reach, 0), min(stop + reach, size))
@@ -169,7 +181,7 @@ def _poisson_sums(
     backend.upload(planes[0, layout.margin + first : layout.margin + stop], values[first:stop])
     gain = spans[-1] / jumps
     backend.recurrence(generator.matvec(states), planes[:2], planes[2:], weights, gain, 0.0)
-    return backend.download(planes[2:])[:, layout.held], missed, rounding(jumps)
+    return backend.download(planes[2:])[:, layout.held], missed, rounding(jumps * space.drift)
 
 
 def _bulk(values: np.ndarray, tail: float) -> tuple[int, int]:

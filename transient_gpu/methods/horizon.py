@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+from .backward.limit import LimitValues
 from .independent_axes import IndependentAxes
 from .long_run import Limit
 from .method import Method
@@ -33,5 +34,6 @@ def _snapshots(method: Method, problem: Problem) -> Iterator[Snapshot]:
         yield from method.resume(finite, saved) if saved else method.run(finite)
     if to_limit:
         problem = problem.but(times=problem.times[-1:])
-        limit = IndependentAxes(Limit()) if IndependentAxes.applies(problem) else Limit()
-        yield from limit.run(problem)
+        limit = LimitValues() if problem.space.is_backward else Limit()
+        method = IndependentAxes(limit) if IndependentAxes.applies(problem) else limit
+        yield from method.run(problem)

@@ -3,7 +3,7 @@
 Their shifts are about 1 / t, and an iterative solver cannot resolve a shift near the round-off of
 the rates. But exp(Gt) never enlarges a distance in the L1 norm. So once p(t) is close to a
 stationary distribution, it stays as close for ever, even on a chain that oscillates, and that
-distribution answers every later time.
+distribution answers every later time. The same holds for values, in the maximum norm.
 """
 
 import itertools
@@ -17,13 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backends import Array
 from ..chains import Chain
-from ..chains.distributions import Box, Patch
+from ..chains.distributions import Box
 from ..errors import ConvergenceError
 from ..linalg.solver import LinearSolver
+from ..support.resources import lack_of_memory
+from .backward.limit import LimitValues
 from .integrator import Integrator, ScaledProblem, State
 from .long_run import Limit
 from .problem import Problem, Snapshot
+from .resident import Resident
+from .splitting import Fit, holders, implicit_fit
 from .truncation import likely
 from .unfinished import SavedWork
 
@@ -40,6 +45,10 @@ class Implicit(Integrator):
     """A method that keeps to the likely states, and stops once it has reached the limit."""
 
     solver: LinearSolver | None
+    solves = True
+
+    def fit(self, chain: Chain) -> Fit:
+        return implicit_fit(chain, self.solver)
 
     @abstractmethod
     def integrate(self, scaled: ScaledProblem) -> Iterator[State]:
@@ -49,13 +58,15 @@ class Implicit(Integrator):
         self, problem: Problem, chain: Chain, box: Box, unfinished: SavedWork | None = None
     ) -> Iterator[Snapshot]:
         # A solver that the user has named may need the lattice.
-        free = self.controls_error and not (self.solver or unfinished)
-        if free and likely.is_worth_a_search(chain):
+        free = self.controls_error and not (self.solver or unfinished or problem.space.is_backward)
+        problem.ranks.agree_on_memory()
+        is_whole = holders(problem, chain, self.fit(chain)).size == 1
+        if free and is_whole and likely.is_worth_a_search(chain):
             return likely.on_likely_states(super().advance_on, problem, chain, box, _LONG / 2)
         return super().advance_on(problem, chain, box, unfinished)
 
     def take_up(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
-        return self.checked(likely.taken_up(super().take_up, problem, saved), problem.counters)
+        return self.checked(likely.taken_up(super().take_up, problem, saved), problem)
 
     def march(self, scaled: ScaledProblem) -> Iterator[State]:
         if scaled.times[-1] <= _LONG or not self.controls_error:
@@ -85,13 +96,15 @@ def _ending_at_the_limit(scaled: ScaledProblem, states: Iterator[State]) -> Iter
         yield state
         if not due <= state.time < scaled.times[-1]:
             continue
-        found = operator.on_host(state.vector)
-        limit, due = limit or _limit_from(scaled, found), 2 * state.time
-        error = state.error + abs(found - limit.values).sum() + 2 * limit.error
+        limit, due = limit or _limit_from(scaled, state.vector), 2 * state.time
+        operator.backend.copy(gap := operator.vectors(1), state.vector)
+        operator.backend.copy(gap, limit.vector, -1, keep=1)
+        error = state.error + float(operator.norms(gap)[0]) + 2 * limit.error
+        del gap
         if max(scaled.problem.ranks.gather("settled", error)) <= scaled.tol:
             log.info("t=%g is within %.1e of the limit", scaled.clock(state.time), error)
             scaled.problem.counters.ran(Limit.name)
-            operator.backend.upload(scaled.start[0], operator.layout.pack(limit.values))
+            operator.backend.copy(scaled.start, limit.vector)
             for time in scaled.times[scaled.times > state.time]:
                 integrals = state.integrals + (time - state.time) * limit.reward_rates
                 yield State(time, scaled.start, error, integrals)
@@ -104,32 +117,43 @@ def work_done(time: float, end: float, origin: float) -> float:
 
 
 class _Stationary(NamedTuple):
-    """The `values` of a stationary distribution within `error`, and the mean of each reward."""
+    """A stationary `vector` within `error`, and the rate at which each integral then grows."""
 
-    values: np.ndarray
+    vector: Array
     error: float
     reward_rates: np.ndarray
 
 
-def _limit_from(scaled: ScaledProblem, values: np.ndarray) -> _Stationary:
-    """Return the limit that `values` lead to. If it cannot be had, its error is infinite."""
-    operator, counters, values = scaled.operator, scaled.problem.counters, np.maximum(values, 0)
-    start = Snapshot(0.0, Patch.whole(values / values.sum()), 0.0, np.zeros(0))
+def _limit_from(scaled: ScaledProblem, vector: Array) -> _Stationary:
+    """Return the limit that `vector` leads to. If it cannot be had, its error is infinite."""
+    operator, counters = scaled.operator, scaled.problem.counters
+    first = Resident(operator, vector, operator.whole, {}).among(operator.ranks)
+    values = first.own.values
+    if operator.space.is_backward:
+        values.clip(-1, 1, out=values)
+    else:
+        values /= first.total(values.clip(0, out=values).sum(keepdims=True))
+    start = Snapshot(0.0, first, 0.0, np.zeros(0))
     problem = replace(scaled.problem, chain=operator.chain, start=start, times=np.array([math.inf]))
     tol = _LIMIT_SHARE * scaled.tol
     problem = replace(problem, rewards=[], tol=tol, progress_at_end=counters.done)
-    found, methods = _Stationary(values, math.inf, np.zeros(0)), list(counters.methods)
-    rewards = np.zeros((0, operator.size))
-    if len(scaled.rewards):
-        rewards = operator.backend.download(scaled.rewards)[:, operator.slots]
-    with suppress(ConvergenceError, MemoryError):
-        for method in Limit(), Limit(iterates=False):
+    found, methods = _Stationary(operator.vectors(1), math.inf, np.zeros(0)), list(counters.methods)
+    tries = [LimitValues()] if operator.space.is_backward else [Limit(), Limit(iterates=False)]
+    with suppress(ConvergenceError, lack_of_memory()):
+        for method in tries:
             (snapshot,) = method.run(problem)
-            limit = snapshot.distribution.on_host().values
-            found = _Stationary(limit, snapshot.error, rewards @ limit.ravel())
-            # A rate that the iteration cannot tell from 0 would grow into a large false integral.
-            noise = found.error * abs(rewards).max(axis=1, initial=0)
-            if not ((found.reward_rates != 0) & (abs(found.reward_rates) < noise)).any():
+            operator.put(found.vector, snapshot.distribution.part(operator.own))
+            found = _Stationary(found.vector, snapshot.error, scaled.integrands(found.vector)[0])
+            if not _is_blurred(scaled, found):
                 break
     counters.methods[:] = methods  # The limit is named only if it becomes part of the answer.
     return found
+
+
+def _is_blurred(scaled: ScaledProblem, limit: _Stationary) -> bool:
+    """Whether a reward's rate cannot be told from 0, and so may make a large false integral."""
+    if not len(scaled.rewards):
+        return False
+    own = abs(scaled.operator.backend.download(scaled.rewards)).max(axis=1)
+    noise = limit.error * np.max(scaled.operator.ranks.gather("largest", own), axis=0)
+    return bool(((limit.reward_rates != 0) & (abs(limit.reward_rates) < noise)).any())

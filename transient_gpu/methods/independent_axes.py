@@ -11,16 +11,17 @@ thesis, Chinese University of Hong Kong, 2004, section 2.2.
 
 import itertools
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..backends.interface import EPSILON
 from ..chains.arrays import compact, compact_shape
-from ..chains.distributions import Distribution, Independent, Patch
+from ..chains.distributions import Independent, Patch
 from .method import Method
 from .problem import Problem, Snapshot
 from .unfinished import SavedWork
@@ -43,16 +44,17 @@ class IndependentAxes(Method):
         chain = problem.chain
         return (
             len(chain.shape) > 1
+            and not problem.space.is_backward
             and all(len(_varying_axes(reward)) <= 1 for reward in problem.rewards)
             and chain.axis_chains() is not None
-            and _dependence(problem.start.distribution) <= _ROUND_OFF * len(chain.shape)
+            and _dependence(problem) <= _ROUND_OFF * len(chain.shape)
         )
 
     def advance(self, problem: Problem) -> Iterator[Snapshot]:
         return self._together(problem, None)
 
     def take_up(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
-        return self.checked(self._together(problem, saved), problem.counters)
+        return self.checked(self._together(problem, saved), problem)
 
     def _together(self, problem: Problem, saved: SavedWork | None) -> Iterator[Snapshot]:
         start, ahead = problem.start, _Ahead()
@@ -131,6 +133,7 @@ def _parts(problem: Problem, owners: np.ndarray) -> list[Problem]:
             start=start._replace(distribution=alone, error=0.0, integrals=np.zeros(len(own))),
             rewards=[np.broadcast_to(reward, chain.shape) for reward in own],
             tol=problem.budget / len(chains),
+            least_split=math.inf,  # Every rank holds the marginals anyway.
             progress_at_end=problem.progress_after((axis + 1) / len(chains)),
         )
         parts.append(part)
@@ -141,9 +144,10 @@ def _varying_axes(reward: np.ndarray) -> list[int]:
     return [axis for axis, size in enumerate(compact_shape(reward)) if size > 1]
 
 
-def _dependence(distribution: Distribution) -> float:
-    """Return the L1 distance from the product of the marginals."""
-    if isinstance(distribution, Independent):
+def _dependence(problem: Problem) -> float:
+    """Return the L1 distance of the start from the product of its marginals."""
+    if isinstance(start := problem.start.distribution, Independent):
         return 0.0
-    outer = reduce(np.multiply.outer, distribution.marginals())
-    return float(abs(distribution.on_host().values - outer).sum())
+    held = start.among(problem.ranks.slabs)
+    outer = Independent(start.box, start.marginals()).part(held.own.box)
+    return held.total(abs(held.own.values - outer.values).sum(keepdims=True)).item()

@@ -1,8 +1,9 @@
 """The base of the methods that work on a device.
 
 An integrator sees ``p' = G p``, where G is Qᵀ divided by a power of two that brings every exit rate
-below 1. Time starts at 0 and is multiplied by the same factor, so a unit is about one jump of the
-fastest state. This module converts a `Problem` to that form, and the answers back.
+below 1, or Q likewise in a backward problem. Time starts at 0 and is multiplied by the same factor,
+so a unit is about one jump of the fastest state. This module converts a `Problem` to that form, and
+the answers back.
 """
 
 import logging
@@ -15,16 +16,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, Backend
 from ..chains import Chain
-from ..chains.distributions import Box
+from ..chains.distributions import Box, shifted
 from ..errors import ModelError
-from ..operators.factory import load_operator, setup_bytes
+from ..operators.factory import load_operator, load_split, setup_bytes
 from ..operators.operator import Operator
+from ..support.ranks import Ranks
 from ..support.resources import require_memory, serial_blas
 from .method import Method
 from .problem import Problem, Snapshot
 from .resident import Resident, reward_products, rewards_on_device
+from .splitting import holders, warn_if_insisted
 from .unfinished import SavedWork, WorkInProgress
 
 log = logging.getLogger(__name__)
@@ -69,7 +72,7 @@ class ScaledProblem:
     def first_state(self) -> State:
         """Return the state at the start, or the latest that an earlier run got to."""
         if self.unfinished is None:
-            return State(0.0, self.start, 0.0, np.zeros(len(self.rewards)))
+            return State(0.0, self.start, 0.0, np.zeros(len(self.problem.start.integrals)))
         time, error, *integrals = self.unfinished.values["state"].tolist()
         return State(time, self.start, error, np.array(integrals))
 
@@ -77,6 +80,24 @@ class ScaledProblem:
         """Return the product of each of `vectors`, in rows, with each reward, in columns."""
         planes = [self.rewards[k : k + 1] for k in range(len(self.rewards))]
         return reward_products(self.operator, vectors, planes)
+
+    def integrands(self, vectors: Array, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return what is integrated, for each of `vectors` or each row of ``weights @ vectors``.
+
+        That is the product with each reward or, in a backward problem, the values themselves.
+        """
+        operator = self.operator
+        if not (operator.space.is_backward and self.problem.integrates):
+            return (
+                self.rewards_of(vectors) if weights is None else weights @ self.rewards_of(vectors)
+            )
+        if weights is not None:
+            operator.backend.lincomb(sums := operator.vectors(len(weights)), weights, vectors)
+            vectors = sums
+        rows = np.empty((len(vectors), *operator.shape))
+        for number, row in enumerate(rows):
+            operator.layout.unpack(operator.backend.download(vectors[number]), row)
+        return rows.reshape(len(vectors), operator.size)
 
     def clock(self, time: float) -> float:
         """Convert a scaled `time` to the user's time."""
@@ -90,6 +111,8 @@ class Integrator(Method):
     proves = False
     #: Whether the times are only labels, as for the long-run limit, so that none is too short.
     timeless = False
+    #: Whether it solves shifted systems, whose V-cycles then set the depth of any halos.
+    solves = False
 
     @abstractmethod
     def fewest_vectors(self) -> float:
@@ -110,7 +133,7 @@ class Integrator(Method):
         done = int(np.searchsorted(jumps, _NOTHING_HAPPENS))
         for time in () if unfinished else problem.times[:done]:
             counters.ran(self.name)
-            earned = (time - origin.time) * origin.distribution.expected(problem.rewards)
+            earned = (time - origin.time) * _integrands_at_start(problem)
             yield origin._replace(time=time, integrals=origin.integrals + earned)
         if done == len(times):
             return
@@ -146,7 +169,7 @@ class Integrator(Method):
             part, advection_ratio=ratio if ratio >= 0 else None, progress_at_end=progress
         )
         problem.counters.done = float(values["begun"])
-        return self.checked(self.advance_on(part, chain.window(box), box, saved), part.counters)
+        return self.checked(self.advance_on(part, chain.window(box), box, saved), part)
 
     def _scaled_problem(
         self,
@@ -160,8 +183,7 @@ class Integrator(Method):
         if unfinished:
             unfinished.read(operator, start)
         else:
-            patch = origin.distribution.on_host().within(box)
-            operator.backend.upload(start[0], operator.layout.pack(patch.values, patch.box))
+            operator.put(start, origin.distribution.part(shifted(operator.own, box)).within(box))
 
         def work_in_progress(inside: Inside, outside: Mapping[str, Any]) -> WorkInProgress:
             state, values, vectors = inside()
@@ -192,23 +214,42 @@ class Integrator(Method):
 
     def _load(self, problem: Problem, chain: Chain) -> Operator:
         counters = problem.counters
-        if counters.loaded and counters.loaded.chain is not chain:
-            counters.loaded = None  # Its memory is freed before the next one needs any.
-        backend = counters.loaded.backend if counters.loaded else problem.backend(chain.size)
-        what = f"solving {chain.size:,} states by {self.name}"
-        remedy = "use smaller capacities, or a machine with more memory"
-        vectors = 8 * chain.size * (self.fewest_vectors() + len(problem.rewards))
-        on_host = backend.name == "cpu"
-        set_up = 0 if counters.loaded else setup_bytes(chain)
-        require_memory(set_up + (vectors if on_host else 16 * chain.size), what, remedy)
-        if not on_host:
-            require_memory(vectors, f"{what} on {backend.name}", remedy, backend.free_memory())
-        if counters.loaded:
-            return counters.loaded
-        log.info("%s: loading %d states on %s", self.name, chain.size, backend.name)
-        operator = load_operator(chain, backend)
+        problem.ranks.agree_on_memory()
+        ranks, loaded = holders(problem, chain, self.fit(chain)), counters.loaded
+        if loaded and not (
+            loaded.chain is chain and (loaded.space, loaded.ranks) == (problem.space, ranks)
+        ):
+            counters.loaded = loaded = None  # Its memory is freed before the next one needs any.
+        backend = loaded.backend if loaded else problem.backend(-(-chain.size // ranks.size))
+        if ranks.size == 1:
+            warn_if_insisted(problem, chain, self.name)
+        self._require_room(problem, chain, backend, ranks)
+        if loaded:
+            return loaded
+        split = f", in {ranks.size} parts" if ranks.size > 1 else ""
+        log.info("%s: loading %d states on %s%s", self.name, chain.size, backend.name, split)
+        if ranks.size > 1:
+            operator = load_split(chain, backend, ranks, self.solves)
+        else:
+            operator = load_operator(chain, backend, problem.space)
         counters.loaded = None if chain.is_lazy else operator
         return operator
+
+    def _require_room(self, problem: Problem, chain: Chain, backend: Backend, ranks: Ranks) -> None:
+        what = f"solving {chain.size:,} states by {self.name}"
+        what += f", on each of {ranks.size} ranks," if ranks.size > 1 else ""
+        remedy = "use smaller capacities, or a machine with more memory"
+        whole = 8 * chain.size * (self.fewest_vectors() + len(problem.rewards))
+        set_up = 0 if problem.counters.loaded else setup_bytes(chain)
+        # A rank loads only its own rows of an explicit chain, but every factor of a lazy one.
+        set_up /= 1 if chain.is_lazy else ranks.size
+        if_split = whole if self.fit(chain) and not problem.space.is_backward else None
+        if backend.name == "cpu":
+            require_memory(set_up + whole / ranks.size, what, remedy, if_split=if_split)
+        else:
+            require_memory(set_up + 16 * chain.size / ranks.size, what, remedy)
+            free = min(problem.ranks.slabs.gather("device", backend.free_memory()))
+            require_memory(whole / ranks.size, f"{what} on {backend.name}", remedy, free, if_split)
 
 
 def with_serial_blas(states: Iterator[_Item]) -> Iterator[_Item]:
@@ -219,6 +260,13 @@ def with_serial_blas(states: Iterator[_Item]) -> Iterator[_Item]:
         if state is None:
             return
         yield state
+
+
+def _integrands_at_start(problem: Problem) -> np.ndarray:
+    start = problem.start.distribution
+    if problem.space.is_backward and problem.integrates:
+        return start.on_host().values.ravel()
+    return start.expected(problem.rewards)
 
 
 def _scaled(times: np.ndarray, scale: float) -> np.ndarray:

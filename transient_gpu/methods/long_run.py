@@ -10,8 +10,8 @@ import logging
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,13 +27,15 @@ from ..support.resources import require_memory
 from .method import Method
 from .problem import Problem, Snapshot
 from .resolvent import Resolvent
+from .splitting import holders, warn_if_insisted
 
 log = logging.getLogger(__name__)
-# The exponent of the shift, as a wide number. No product of a chain's rates comes near it.
-_VANISHING = -(1 << 44)
+#: The exponent of the shift, as a wide number. No product of a chain's rates comes near it.
+VANISHING = -(1 << 44)
 # Elimination is exact, so it comes first wherever it is quick: on a lattice of up to this many
 # states, and on a stored generator if it takes up to this many multiplications.
 _SMALL_LATTICE, _QUICK = 5000, 3e9
+_LEAST_BYTES = 100  # For each state, by any way to the limit on whole vectors.
 _CANCELLED = 1e-12  # A mean reward below this share of its mean size has no trustworthy sign.
 
 
@@ -44,17 +46,37 @@ class Limit(Method):
     iterates: bool = True
 
     name = "limit"
+    iteration: ClassVar[Method] = Resolvent()
 
     def advance(self, problem: Problem) -> Iterator[Snapshot]:
         chain, snapshot = problem.chain, None
-        lazy = chain.is_lazy and chain.size > _SMALL_LATTICE and not _passes_through(chain)
-        if self.iterates and not problem.rewards and (lazy or takes_more_than(chain, _QUICK)):
-            log.info("long-run limit of %d states: iterating", chain.size)
-            with suppress(ConvergenceError):
-                # The iteration ignores the time, but needs a finite one after the start.
-                label = np.array([2 * problem.start.time + 1])
-                *_, snapshot = Resolvent().run(replace(problem, times=label))
-        yield snapshot._replace(time=math.inf) if snapshot else _eliminated(problem)
+        iterates = self.iterates and not problem.integrates
+        if iterates and holders(problem, chain, self.iteration.fit(chain)).size > 1:
+            snapshot = self._iterated(problem)
+        if not snapshot:
+            warn_if_insisted(problem, chain, "this long-run limit")
+            problem = problem.but(least_split=math.inf)
+            if problem.ranks.slabs.size > 1:
+                what = "a long-run limit that cannot be split"
+                require_memory(_LEAST_BYTES * chain.size, what, "ask for a finite time")
+            lazy = chain.is_lazy and chain.size > _SMALL_LATTICE and not _passes_through(chain)
+            if iterates and (lazy or takes_more_than(chain, _QUICK)):
+                snapshot = self._iterated(problem)
+        yield snapshot or self.eliminated(problem)
+
+    def _iterated(self, problem: Problem) -> Snapshot | None:
+        log.info("long-run limit of %d states: iterating", problem.chain.size)
+        try:
+            # The iteration ignores the time, but needs a finite one after the start.
+            label = np.array([2 * problem.start.time + 1])
+            *_, snapshot = self.iteration.run(replace(problem, times=label))
+        except ConvergenceError:
+            return None
+        return snapshot._replace(time=math.inf)
+
+    def eliminated(self, problem: Problem) -> Snapshot:
+        """Return the limit by elimination."""
+        return _eliminated(problem)
 
 
 def _passes_through(chain: Chain) -> bool:
@@ -62,10 +84,13 @@ def _passes_through(chain: Chain) -> bool:
     return chain.acyclic or (not chain.single_well and bool(chain.absorbing_states().any()))
 
 
-def _eliminated(problem: Problem) -> Snapshot:
-    start, chain = problem.start, problem.chain
+def affordable_plan(problem: Problem) -> Elimination:
+    """Return the elimination of the problem's chain, or say why it cannot be had."""
+    chain = problem.chain
     if takes_more_than(chain, AFFORDABLE):
-        reason = "accumulating a reward for ever" if problem.rewards else "a chain this slow to mix"
+        reason = (
+            "accumulating a reward for ever" if problem.integrates else "a chain this slow to mix"
+        )
         raise ConvergenceError(
             f"the long-run limit cannot be settled: {reason} needs an elimination, and these "
             f"{chain.size:,} states have too much fill for one; ask for a finite time instead"
@@ -75,9 +100,14 @@ def _eliminated(problem: Problem) -> Snapshot:
     require_memory(BYTES_PER_ENTRY * plan.fill, "the long-run limit", "ask for a finite time")
     if plan.slowest < sys.float_info.min:
         raise ConvergenceError("the rates are more than 1e307 apart; ask for a finite time")
+    return plan
+
+
+def _eliminated(problem: Problem) -> Snapshot:
+    start, chain, plan = problem.start, problem.chain, affordable_plan(problem)
     first = np.maximum(start.distribution.on_host().spread(chain.shape).ravel()[plan.order], 0)
-    stay = plan.without_subtraction(1.0, _VANISHING).solve_wide(first)
-    ordered = as_doubles(stay[0], stay[1] + _VANISHING)
+    stay = plan.without_subtraction(1.0, VANISHING).solve_wide(first)
+    ordered = as_doubles(stay[0], stay[1] + VANISHING)
     error = abs(ordered.sum() - first.sum()) + _rounding(plan, ordered)
     problem.require_budget(error, "the long-run limit")
     limit = np.empty(chain.size)
@@ -112,20 +142,23 @@ def _total(reward: np.ndarray, mantissas: np.ndarray, exponents: np.ndarray) -> 
     paid = (reward != 0) & (mantissas != 0)
     if not paid.any():
         return 0.0
-    reward, longest = reward[paid], exponents[paid].max()
+    reward, longest = reward[paid], exponents[paid].max(keepdims=True)
     stay = as_doubles(mantissas[paid], exponents[paid] - longest)
-    total, size = reward @ stay, abs(reward) @ stay
-    if longest > -_VANISHING // 2:  # The chain stays for ever where the reward is paid.
-        if abs(total) < _CANCELLED * size:
-            raise ConvergenceError(
-                "a reward's gains and losses cancel in the long run, so its integral up to inf "
-                "is lost in round-off; ask for a finite time"
-            )
-        return math.copysign(math.inf, total)
-    total = as_doubles(np.array([total]), np.array([longest]))[0]
-    if math.isinf(total):
+    return totals(np.array([reward @ stay]), np.array([abs(reward) @ stay]), longest).item()
+
+
+def totals(net: np.ndarray, gross: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """Round integrals up to inf, given the mantissas of those of a reward and of its size."""
+    for_ever = exponents > -VANISHING // 2  # The chain stays for ever where the reward is paid.
+    if (abs(net) < _CANCELLED * gross)[for_ever].any():
+        raise ConvergenceError(
+            "a reward's gains and losses cancel in the long run, so its integral up to inf "
+            "is lost in round-off; ask for a finite time"
+        )
+    found = as_doubles(net, exponents)
+    if np.isinf(found[~for_ever]).any():
         raise ConvergenceError(
             "a reward's integral up to inf is finite, but too large for a double; "
             "ask for a finite time"
         )
-    return float(total)
+    return found

@@ -9,10 +9,15 @@ from ..backends.interface import EPSILON
 from ..chains import Chain
 from ..chains.distributions import Box
 from ..errors import ConvergenceError
-from .problem import Counters, Problem, Snapshot
+from ..support.resources import lack_of_memory
+from .problem import Problem, Snapshot
+from .splitting import Fit
 from .unfinished import SavedWork
 
 log = logging.getLogger(__name__)
+#: A looser tolerance is tightened to this, since error estimates presume that the error is small
+#: beside a vector's norm of 1.
+LOOSEST_TOL = 0.1
 # Fixed steps have no error estimate to check against. Their result is refused only if this much
 # mass is lost, or this much is negative, since it is then no distribution at all.
 _LOST_BY_FIXED_STEPS, _NEGATIVE_BY_FIXED_STEPS = 1e-3, 0.1
@@ -37,6 +42,10 @@ class Method:
         """Whether `tol` applies."""
         return True
 
+    def fit(self, chain: Chain) -> Fit:
+        """Say how well the method works on `chain` if its states are split over MPI ranks."""
+        return Fit.NOT_AT_ALL
+
     def check_tol(self, tol: float) -> None:
         """Refuse at once a tolerance that is below round-off."""
         if self.controls_error and tol < self.smallest_tol:
@@ -47,7 +56,7 @@ class Method:
 
     def run(self, problem: Problem) -> Iterator[Snapshot]:
         """Do as `advance` does, but raise rather than yield what is not a distribution."""
-        return self.checked(self.advance(problem), problem.counters)
+        return self.checked(self.advance(problem), problem)
 
     def resume(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
         """Do as `run` does, beginning with the work that an earlier run has `saved`."""
@@ -55,7 +64,7 @@ class Method:
             for snapshot in self.take_up(problem, saved):
                 yield snapshot
                 problem = problem.resumed(snapshot)
-        except (ConvergenceError, MemoryError) as error:
+        except (ConvergenceError, lack_of_memory()) as error:
             log.info("the saved work is given up after t=%g: %s", problem.start.time, error)
         if len(problem.times):
             yield from self.run(problem)
@@ -64,12 +73,18 @@ class Method:
         """Yield the checked snapshots of the part of `problem` in which work was `saved`."""
         return iter(())
 
-    def checked(self, snapshots: Iterator[Snapshot], counters: Counters) -> Iterator[Snapshot]:
-        """Pass on `snapshots` while their mass is 1, and not negative, within their error."""
+    def checked(self, snapshots: Iterator[Snapshot], problem: Problem) -> Iterator[Snapshot]:
+        """Pass on `snapshots` while they could be true, within their error.
+
+        A distribution has a mass of 1, none of it negative. Values are no larger than at the start.
+        """
+        counters = problem.counters
         credited = len(counters.methods)
         try:
             for snapshot in snapshots:
-                if not snapshot.checked:
+                if problem.space.is_backward:
+                    self._require_bounded(snapshot, bool(problem.rewards))
+                elif not snapshot.checked:
                     total, norm = snapshot.distribution.sum_and_norm()
                     states = math.prod(map(len, snapshot.distribution.box))
                     self.require_mass(total, (norm - total) / 2, snapshot.error, states)
@@ -78,6 +93,15 @@ class Method:
         except ConvergenceError:
             del counters.methods[credited:]  # They have added nothing to the answer.
             raise
+
+    def _require_bounded(self, snapshot: Snapshot, has_source: bool) -> None:
+        slack = _NEGATIVE_BY_FIXED_STEPS if math.isnan(snapshot.error) else snapshot.error
+        bound = math.inf if has_source else 1 + slack + _SUM_ROUND_OFF * EPSILON
+        if not (snapshot.checked or (largest := snapshot.distribution.largest()) < bound):
+            raise ConvergenceError(
+                f"{self.name} failed: its values have grown by a factor of {largest:.15g}; use "
+                "another method"
+            )
 
     def require_mass(self, total: float, negative: float, error: float, states: int) -> None:
         """Raise if the `total` or the `negative` mass of a result shows `error` to be untrue."""

@@ -30,7 +30,7 @@ def over_periods(method: Method, problem: Problem) -> Iterator[Snapshot]:
         part, chain = problem, periods[number][1]
         if number < last:
             part = problem.until(starts[number + 1], share=1 / (last + 1 - number))
-        rewards = [_plain(in_period(reward, number)) for reward in problem.rewards]
+        rewards = [integrand(in_period(reward, number)) for reward in problem.rewards]
         part = part.but(chain=chain, rewards=rewards)
         if isinstance(chain, VaryingChain) or any(map(varies, rewards)):
             snapshots = over_pieces(method, part, starts[number])
@@ -42,6 +42,6 @@ def over_periods(method: Method, problem: Problem) -> Iterator[Snapshot]:
                 problem = problem.resumed(snapshot).but(age=0.0)
 
 
-def _plain(reward: np.ndarray) -> np.ndarray:
+def integrand(reward: np.ndarray) -> np.ndarray:
     """Return what is integrated: a reward's rate in each state, its impulse rewards included."""
     return np.asarray(reward) if isinstance(reward, Reward) else reward

@@ -14,6 +14,7 @@ from ..chains import Chain
 from ..chains.distributions import Distribution
 from ..errors import ConvergenceError
 from ..operators.operator import Operator
+from ..operators.space import Space
 from ..support.ranks import Ranks
 from .unfinished import SavedWork, WorkInProgress
 
@@ -32,6 +33,9 @@ class Snapshot(NamedTuple):
 
     The distribution is valid only until the method that yielded it is resumed. It is
     `checked` once its mass has been found to be 1.
+
+    In a backward problem it holds the value of each state instead, and the error is in the maximum
+    norm. Any integrals are then those of the values themselves, one for each state.
     """
 
     time: float
@@ -92,7 +96,8 @@ class Problem:
     Attributes
     ----------
     rewards : sequence of ndarray
-        Arrays over the states, to be integrated over time.
+        Arrays over the states, to be integrated over time. Backwards there is at most one, which
+        only rates that change with time need. It is the source r in u' = Qu + r.
     backend : callable
         Gives the back end to use for a given number of states.
     ranks : Ranks
@@ -110,6 +115,10 @@ class Problem:
     enclosing : callable
         Gives what must be saved beside a method's work in progress to say where the whole solve
         stands, or None if that cannot be said.
+    space : Space
+        Whether the vectors are distributions or values. Values are never truncated to a box.
+    least_split : float
+        The fewest states that are split over ``ranks.slabs``. It is 0 if the user insists.
     """
 
     chain: Chain
@@ -126,6 +135,8 @@ class Problem:
     asked: float = 0.0
     progress_at_end: float = 1.0
     enclosing: Callable[[], Mapping[str, Any] | None] = dict
+    space: Space = Space.DISTRIBUTIONS
+    least_split: float = math.inf
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "asked", self.asked or self.tol)
@@ -139,6 +150,20 @@ class Problem:
     def budget(self) -> float:
         """The error that may still be made."""
         return self.tol - self.spent
+
+    @property
+    def integrates(self) -> bool:
+        """Whether the snapshots have integrals."""
+        return bool(len(self.start.integrals))
+
+    @property
+    def insists(self) -> bool:
+        """Whether the user has asked for the states to be split, however few they are."""
+        return not self.least_split
+
+    def splits(self, chain: Chain) -> bool:
+        """Whether a `chain` is large enough for its states to be split."""
+        return chain.size >= self.least_split
 
     def but(self, **changes: Any) -> "Problem":
         """Do as `dataclasses.replace` does, in a small part of the time that a period may take."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends import Array
-from ..backends.interface import L1, SUM
-from ..chains.distributions import Box, Distribution, slices
+from ..backends.interface import L1, NORM, SUM
+from ..chains.distributions import Box, Distribution, Patch, Scattered, shifted, slices
 from ..operators.operator import Operator
+from ..support.ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,22 @@ class Resident(Distribution):
     loaded: dict[int, tuple[np.ndarray, Array]]
 
     def write(self, out: np.ndarray) -> None:
-        self.operator.layout.unpack(self.operator.backend.download(self.vector), out)
+        self.operator.write(self.vector, out)
+
+    def part(self, box: Box) -> Patch:
+        return self.in_parts().part(box)
+
+    def in_parts(self) -> Patch | Scattered:
+        return self.among(self.operator.ranks)
+
+    def among(self, ranks: Ranks) -> Patch | Scattered:
+        if ranks.size == 1 or ranks is not self.operator.ranks:
+            return super().among(ranks)
+        own = self.operator.piece(self.vector)
+        return Scattered(self.box, Patch(shifted(own.box, self.box), own.values), ranks)
 
     def marginals(self) -> list[np.ndarray]:
-        return self.operator.layout.marginals(self.vector, self.operator.backend)
+        return self.operator.marginals(self.vector)
 
     def expected(self, rewards: Sequence[np.ndarray]) -> np.ndarray:
         for reward in rewards:
@@ -39,6 +52,9 @@ class Resident(Distribution):
         measures = self.operator.backend.measured(self.vector)[0]
         return measures[SUM], measures[L1]
 
+    def largest(self) -> float:
+        return float(self.operator.backend.measured(self.vector, maximum=True)[0, NORM])
+
     def kept(self) -> "Resident":
         vector = self.operator.vectors(1)
         self.operator.backend.copy(vector, self.vector)
@@ -49,7 +65,8 @@ def rewards_on_device(operator: Operator, rewards: Sequence[np.ndarray], box: Bo
     """Upload the part of each reward that lies in `box`, as one plane each."""
     planes = operator.vectors(len(rewards))
     for number, reward in enumerate(rewards):
-        operator.backend.upload(planes[number], operator.layout.pack(reward[slices(box)]))
+        if all(own := shifted(operator.own, box)):
+            operator.put(planes[number : number + 1], Patch(operator.own, reward[slices(own)]))
     return planes
 
 

@@ -14,18 +14,20 @@ from ..backends import Array
 from ..backends.interface import L1, SUM
 from ..chains import Chain
 from ..chains.classes import TRANSIENT, closed_classes
+from ..chains.distributions import Patch
 from ..errors import ConvergenceError
 from ..linalg.auto_solver import AutoSolver
 from ..linalg.probe import ACCURACY, PROBE_SIZE, damps_everything
 from ..linalg.solver import SolveInfo, StoppingCriterion
 from .integrator import Integrator, ScaledProblem, State
+from .splitting import Fit, implicit_fit
 
 # Relative to the fastest rate. Z damps a mode of rate r by shift / (shift + r), so the second shift
 # reaches slower modes. An iterative solver loses a still smaller one in round-off.
 _SHIFTS = (1e-9, 1e-12)
 # A shift is given up after so many applications of Z, or once one fails to shrink the change in
 # the distribution by this factor: the remaining distance might then exceed the last change.
-_MOST_ROUNDS, _LEAST_CONTRACTION = 12, 3
+MOST_ROUNDS, LEAST_CONTRACTION = 12, 3
 # The iteration aims at this share of the tolerance, as far as round-off allows, since the errors
 # of all its solves add up.
 _TOL_SHARE, _SMALLEST_TOL = 1e-3, 1e-14
@@ -35,14 +37,23 @@ class Resolvent(Integrator):
     """Applies Z until the distribution has settled. The problem's time is only a label."""
 
     name = "limit"
-    timeless = True
+    timeless = solves = True
+
+    def fit(self, chain: Chain) -> Fit:
+        return implicit_fit(chain, None)
 
     def fewest_vectors(self) -> float:
         return 22
 
+    def iteration(self, scaled: ScaledProblem) -> "Iteration":
+        """Return what applies Z, and judges the result."""
+        return Iteration(scaled)
+
     def march(self, scaled: ScaledProblem) -> Iterator[State]:
-        iteration = _Iteration(scaled)
-        for classes in _candidate_classes(scaled.operator.chain):
+        iteration = self.iteration(scaled)
+        # Finding the classes takes arrays over all the states.
+        is_split = scaled.operator.ranks.size > 1
+        for classes in [None] if is_split else _candidate_classes(scaled.operator.chain):
             for shift in _SHIFTS:
                 if (error := iteration.settle(shift, classes)) <= scaled.tol:
                     yield State(scaled.times[-1], iteration.limit, error, np.zeros(0))
@@ -64,12 +75,13 @@ def _candidate_classes(chain: Chain) -> Iterator[np.ndarray | None]:
         yield classes
 
 
-class _Iteration:
+class Iteration:
     """The solver, the current iterate `limit` and the `new` one."""
 
     def __init__(self, scaled: ScaledProblem) -> None:
         self.scaled, self.operator, self.backend = scaled, scaled.operator, scaled.operator.backend
         self.solver = AutoSolver(factorises=False).prepare(scaled.operator)(1)
+        self.tol = max(_TOL_SHARE * scaled.tol, _SMALLEST_TOL)
         self.pair = scaled.operator.vectors(2)
         self.limit, self.new = self.pair[:1], self.pair[1:]
 
@@ -88,10 +100,10 @@ class _Iteration:
 
     def _fixed_point(self, shift: float, proven_solver: bool) -> float:
         """Apply Z to the start until it stops changing. Return the error, or inf on failure."""
-        backend, tol = self.backend, max(_TOL_SHARE * self.scaled.tol, _SMALLEST_TOL)
+        backend, tol = self.backend, self.tol
         backend.copy(self.limit, self.scaled.start)
         error, change = tol, math.inf
-        for done in range(_MOST_ROUNDS):
+        for done in range(MOST_ROUNDS):
             info = self._solve(self.limit, shift, tol / 4, done > 0, proven_solver)
             total = backend.measured(self.new)[0, SUM]
             error += info.error + abs(shift * total - backend.measured(self.limit)[0, SUM])
@@ -101,7 +113,7 @@ class _Iteration:
             backend.copy(self.limit, self.new, 1 / total)
             if change <= tol + 2 * info.error:
                 return error + change
-            if change > before / _LEAST_CONTRACTION:
+            if change > before / LEAST_CONTRACTION:
                 break
         return math.inf
 
@@ -113,8 +125,10 @@ class _Iteration:
         errors: list[float] = []
 
         def apply(vector: Array) -> None:
-            centred = _centred(self.operator.on_host(vector), classes)
-            self.backend.upload(vector[0], self.operator.layout.pack(centred))
+            own = self.operator.piece(vector)
+            mean = self.backend.measured(vector)[0, SUM] / self.operator.size
+            centred = own.values - mean if classes is None else _centred(own.values, classes)
+            self.operator.put(vector, Patch(own.box, centred))
             # The vector itself is the first guess, so a mode that the solver cannot see stays.
             errors.append(self._solve(vector, shift, ACCURACY * PROBE_SIZE, True, True).error)
             self.backend.copy(vector, self.new, shift)
@@ -132,10 +146,8 @@ class _Iteration:
         return info
 
 
-def _centred(values: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+def _centred(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Return `values` with a sum of zero over each class, and zero outside them."""
-    if classes is None:
-        return values - values.mean()
     numbers = classes.ravel() - TRANSIENT
     means = np.bincount(numbers, values.ravel()) / np.maximum(np.bincount(numbers), 1)
     return np.where(classes == TRANSIENT, 0, values - means[classes - TRANSIENT])

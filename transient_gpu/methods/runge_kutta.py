@@ -21,13 +21,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..backends import Array
-from ..backends.interface import EPSILON, L1, NO_SHIFT
+from ..backends.interface import EPSILON, NO_SHIFT
+from ..chains import Chain
 from ..chains.conversion import as_chain
 from ..errors import ConvergenceError, ModelError
 from ..operators.factory import load_operator
 from ..operators.operator import Operator
 from ..support import checks
 from .integrator import Integrator, ScaledProblem, State, budget_share
+from .splitting import Fit, explicit_fit
 
 _DENSE_SPECTRUM = 600  # Up to this many states, all the eigenvalues are computed.
 # On more states, the power method takes so many steps. It approaches the spectral radius from
@@ -64,6 +66,9 @@ class _Taylor(Integrator):
     @property
     def controls_error(self) -> bool:
         return self.step is None
+
+    def fit(self, chain: Chain) -> Fit:
+        return explicit_fit(chain)
 
     def fewest_vectors(self) -> float:
         return 6
@@ -214,7 +219,7 @@ class _Stepper:
     def take(self, step: float, count: int) -> None:
         """Take steps by Horner's rule. The last stage's input is the mean over the step."""
         matvec, spare = self.scaled.operator.matvec, self.spare
-        accumulate = len(self.scaled.rewards)
+        accumulate = self.scaled.problem.integrates
         for _ in range(count):
             stage = self.vector
             for k in range(self.order, 0, -1):
@@ -233,22 +238,21 @@ class _Stepper:
         return max(self.norm(term), 1e-300)
 
     def norm(self, vector: Array) -> float:
-        return float(self.backend.measured(vector)[0, L1])
+        return float(self.scaled.operator.norms(vector)[0])
 
     def state(self, time: float, error: float) -> State:
-        return State(time, self.vector, error, self.scaled.rewards_of(self.integral)[0])
+        return State(time, self.vector, error, self.scaled.integrands(self.integral)[0])
 
 
 def _outer_eigenvalues(operator: Operator) -> np.ndarray:
     """Return every eigenvalue, or on a large chain the largest in size, taken to be real."""
     if operator.size <= _DENSE_SPECTRUM:
         return np.linalg.eigvals(operator.matrix.toarray())
-    backend, old, new = operator.backend, operator.vectors(1), operator.vectors(1)
-    noise = np.random.default_rng(0).normal(size=operator.shape)
-    backend.upload(old[0], operator.layout.pack(noise))
+    old, new = operator.vectors(1), operator.vectors(1)
+    operator.put_noise(old)
     gain = 1.0
     for _ in range(_POWER_STEPS):
         operator.matvec(new, old, NO_SHIFT, gain)
-        gain = 1 / max(backend.measured(new)[0, L1], 1e-300)
+        gain = 1 / max(operator.norms(new)[0], 1e-300)
         old, new = new, old
     return np.array([-_POWER_MARGIN / gain])

@@ -37,6 +37,8 @@ class Spectral(Method):
     smallest_tol = 1e-13
 
     def advance(self, problem: Problem) -> Iterator[Snapshot]:
+        if problem.space.is_backward:
+            raise ModelError("method 'spectral' does not solve backwards; use the default method")
         if IndependentAxes.applies(problem):
             yield from IndependentAxes(self).advance(problem)
             return

@@ -27,6 +27,7 @@ from ..errors import ModelError
 from ..support.resources import require_memory
 from .method import Method
 from .problem import Problem, Snapshot
+from .splitting import warn_if_insisted
 
 _JUMPS_PER_STEP = 1 / 2  # A shorter step takes more squares, and a longer one more terms.
 _TERMS = 16  # Of the Poisson mixture. The next is below 1e-18.
@@ -52,6 +53,7 @@ class Squaring(Method):
     def advance_on(self, problem: Problem, chain: Chain, box: Box) -> Iterator[Snapshot]:
         size, start, shape = chain.size, problem.start, chain.shape
         needed = 8 * size * (_MATRICES * size + _ROWS_PER_TIME * len(problem.times))
+        warn_if_insisted(problem, chain, self.name)
         require_memory(needed, f"squaring {size:,} states", "use another method")
         origins, destinations, rates = chain.transitions()
         jump_matrix = np.zeros((size, size))
@@ -68,18 +70,25 @@ class Squaring(Method):
         negligible = _NEGLIGIBLE if steps[-1] * size < EPSILON**2 / _NEGLIGIBLE else math.ulp(0)
         errors += steps * negligible * size
         problem.require_budget(errors[-1], "squaring")
-        rewards = np.array([reward[slices(box)].ravel() for reward in problem.rewards])
-        rewards = rewards.reshape(-1, size).T / rate
         first = start.distribution.on_host().within(box).spread(shape).ravel()
-        powers = _orbit(first, jump_matrix, _TERMS - 1)
-        weights, beyond = _poisson(rest)
-        rows, earned = weights @ powers, beyond @ (powers @ rewards)
-        _take_steps(rows, earned, steps, _doublings(jump_matrix, rewards, negligible))
+        backward, (weights, beyond) = problem.space.is_backward, _poisson(rest)
+        rewards = (
+            [first] * problem.integrates if backward else [r[slices(box)] for r in problem.rewards]
+        )
+        per_jump = np.array([reward.ravel() for reward in rewards]).reshape(-1, size).T / rate
+        powers = _orbit(first, jump_matrix.T if backward else jump_matrix, _TERMS - 1)
+        rows, doublings = weights @ powers, _doublings(jump_matrix, per_jump, negligible)
         problem.counters.ran(self.name)
-        totals = rows.sum(axis=1, keepdims=True)
-        worst = totals.flat[abs(totals - 1).argmax()]
-        self.require_mass(worst, 0, problem.spent + 4 * errors[-1], size)
-        rows /= totals
+        if backward:
+            earned = beyond @ powers[:, : len(start.integrals)] / rate
+            _take_steps_back(rows, earned, steps, doublings)
+        else:
+            earned = beyond @ (powers @ per_jump)
+            _take_steps(rows, earned, steps, doublings)
+            totals = rows.sum(axis=1, keepdims=True)
+            worst = totals.flat[abs(totals - 1).argmax()]
+            self.require_mass(worst, 0, problem.spent + 4 * errors[-1], size)
+            rows /= totals
         patches = (Patch(box, row.reshape(shape)) for row in rows)
         errors, earned = start.error + errors, start.integrals + earned
         yield from map(Snapshot, problem.times, patches, errors, earned, repeat(False))
@@ -113,12 +122,16 @@ def _orbit(start: np.ndarray, matrix: np.ndarray, steps: int) -> np.ndarray:
     return orbit
 
 
+def _few(rows: np.ndarray) -> float:
+    """Return how many steps are cheaper to take one by one than another square would be."""
+    return max(min(_ROWS_PER_SQUARE, rows.shape[1] / 2) / len(rows) ** _BATCH_POWER, 1)
+
+
 def _take_steps(
     rows: np.ndarray, earned: np.ndarray, steps: np.ndarray, doublings: _Doublings
 ) -> None:
     """Carry each of `rows` on by its number of `steps`, which increase, adding to `earned`."""
-    # Once this few steps are left, taking them one by one is cheaper than another square.
-    few = max(min(_ROWS_PER_SQUARE, rows.shape[1] / 2) / len(rows) ** _BATCH_POWER, 1)
+    few = _few(rows)
     for matrix, gains in doublings:
         if _has_mixed(matrix):
             # One more product gives the limit, and each step after that earns the same.
@@ -139,6 +152,28 @@ def _take_steps(
             rows[chosen] = before.dot(matrix)
             if gains.size:
                 earned[chosen] += before.dot(gains)
+
+
+def _take_steps_back(
+    rows: np.ndarray, earned: np.ndarray, steps: np.ndarray, doublings: _Doublings
+) -> None:
+    """Do as `_take_steps` does for values, each of whose steps comes before those so far."""
+    for matrix, gains in doublings:
+        if _has_mixed(matrix):
+            # After one step the start is forgotten, and each further step earns the same.
+            if gains.size:
+                earned += np.maximum(steps - 1, 0)[:, None] * (matrix[0] @ gains)
+            steps = np.minimum(steps, 1)
+        if steps[-1] <= _few(rows):
+            turns, steps = [steps > turn for turn in range(int(steps[-1]))], 0 * steps
+        else:
+            turns, steps = [steps % 2 == 1], steps // 2
+        for chosen in turns:
+            rows[chosen] = rows[chosen] @ matrix.T
+            if gains.size:
+                earned[chosen] = earned[chosen] @ matrix.T + gains.T
+        if not steps[-1]:
+            return
 
 
 def _has_mixed(matrix: np.ndarray) -> bool:

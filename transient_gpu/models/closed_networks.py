@@ -16,12 +16,14 @@ from ..chains.cycles import HARMLESS_CYCLE, Digraph
 from ..chains.listed import ListedChain
 from ..chains.names import axis_names, given_names
 from ..errors import ModelError
-from ..expressions import number
+from ..expressions import ONE, apply, named, number
 from ..support import checks
 from ..support.labelled import Keys, by_label, own_keys, square_keys
 from ..support.resources import require_memory
+from .laws import Law
 from .networks import checked_routing
 from .parameters import changed
+from .rules import Rule
 
 # About what building takes, copies included, for each station and each jump of a state.
 _BYTES_PER_COUNT, _BYTES_PER_JUMP = 32, 100
@@ -96,6 +98,19 @@ class ClosedNetwork(ListedChain):
         *rates, population = changed(self.parameters, values).values()
         chain = closed_network(rates, self.description["routing"], population, names=self.names)
         return chain.given_as(self)
+
+    def as_law(self) -> Law:
+        """Return the moves between stations, with the service rates left as names."""
+        rules = []
+        for i, j in np.argwhere(routing := np.array(self.description["routing"])).tolist():
+            here, there = named(self.names[i]), named(self.names[j])
+            rate = apply("*", number(routing[i, j]), named(f"{self.names[i]}.service_rate"))
+            updates = {i: apply("+", here, number(-1)), j: apply("+", there, ONE)}
+            rules += [Rule(f"service at {self.names[i]}", rate, updates, {i: -1, j: 1})] * (i != j)
+        bounds = dict.fromkeys(self.names, (0, self.extents[0] - 1))
+        return Law(
+            bounds, self.definitions, rules, discrete={"network.population": "it is a count"}
+        )
 
     def _start_advice(self) -> str:
         return (

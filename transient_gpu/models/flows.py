@@ -14,6 +14,7 @@ from ..chains import Chain, Event, KroneckerChain
 from ..chains.factors import Abandonment, Arrival, Factor, Full, Service
 from ..chains.jump_lengths import HARMLESS_BATCH
 from ..expressions import ZERO, Expression, apply, named, number, parsed, substituted
+from .laws import Law
 from .model import Model
 from .parameters import changed
 from .transitions import Transition
@@ -94,8 +95,13 @@ def event_of(flow: Flow, queues: Mapping[int, Any] | Sequence[Any]) -> Event:
 
 
 def _happens(flow: Flow, queues: Sequence[Any]) -> bool:
+    return bool(getattr(queues[flow.queue], f"{flow.kind}_rate")) and _may_happen(flow, queues)
+
+
+def _may_happen(flow: Flow, queues: Sequence[Any]) -> bool:
+    """Whether a `flow` would happen if its rate were above 0."""
     queue = queues[flow.queue]
-    if not (flow.share and getattr(queue, f"{flow.kind}_rate")):
+    if not flow.share:
         return False
     if flow.kind != "arrival" and queue.servers == (0 if flow.kind == "service" else math.inf):
         return False
@@ -148,12 +154,16 @@ class NetworkModel(Model):
                 parameters[key] = substituted(own, {"n": named(name)})
         transitions: dict[str, Transition] = {}
         for flow in layout.flows:
-            transitions |= _transitions(flow, layout) if _happens(flow, layout.queues) else {}
+            transitions |= _transitions(flow, layout) if _may_happen(flow, layout.queues) else {}
         variables = {n: (0, q.capacity) for n, q in zip(layout.names, layout.queues, strict=True)}
         super().__init__(variables, transitions, parameters=parameters)
 
     def with_parameters(self, values: Mapping[str, Any]) -> Any:
         return self.layout.with_parameters(values).chain()
+
+    def law(self) -> Law:
+        counts = (name for name in self.parameters if not name.endswith(RATES))
+        return replace(super().law(), discrete=dict.fromkeys(counts, "it is a count"))
 
     def _describe(self, chain: Chain, space: Any) -> None:
         super()._describe(chain, space)

@@ -19,6 +19,7 @@ from ..expressions.tree import thresholds
 from ..support import checks
 from ..support.limits import LARGEST_VALUE, MOST_TRANSITIONS, MOST_VARIABLES
 from .compilation import compiled
+from .laws import Law
 from .parameters import changed, resolved
 from .rules import Rule
 from .space import Space, first_spans
@@ -190,6 +191,35 @@ class Model(Template):
         vars(model).update(vars(self), parameters=changed(self.parameters, values))
         model._read_all()
         return model
+
+    def law(self) -> Law:
+        """Return the rules and the measures, with the parameters left as names."""
+
+        def read(given: Any) -> Expression:
+            return parsed("the model", given, self._current()._known)
+
+        rules = [
+            rule._replace(rate=transition.guarded_rate(rule.owner, lambda _, given: read(given)))
+            for rule, transition in zip(
+                self._current()._rules, self.transitions.values(), strict=True
+            )
+        ]
+        parameters, measures = (
+            {name: read(given) for name, given in table.items()}
+            for table in (self.parameters, self.labels | self.rewards)
+        )
+        law = Law(self.bounds, parameters, rules, measures)
+        steps = self.transitions.values()
+        wholes = {
+            "the size of a jump": [
+                v for t in steps for v in (*t.change.values(), *t.assign.values())
+            ],
+            "the start": self.initial.values(),
+            "a bound": [end for ends in self.variables.values() for end in ends],
+        }
+        for what, given in wholes.items():
+            law = law.with_discrete(what, map(read, given))
+        return law
 
     @property
     def shape(self) -> tuple[int, ...]:

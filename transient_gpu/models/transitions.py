@@ -64,10 +64,7 @@ class Transition:
         self, owner: str, variables: Mapping[str, int], read: Callable[[str, Any], Expression]
     ) -> Rule:
         """Return the rule, given the position of each variable and a way to `read` expressions."""
-        rate = read(f"the rate of {owner}", self.rate)
-        if self.when is not None:
-            rate = apply("and", truth(read(f"the condition of {owner}", self.when)), rate)
-        updates, steps = {}, {}
+        rate, updates, steps = self.guarded_rate(owner, read), {}, {}
         for name, given in [*self.change.items(), *self.assign.items()]:
             if name not in variables:
                 checks.one_of(f"a variable that {owner} sets", name, variables)
@@ -81,6 +78,13 @@ class Transition:
             if (step := _step(name, updates[axis])) is not None:
                 steps[axis] = step
         return Rule(owner, rate, updates, steps)
+
+    def guarded_rate(self, owner: str, read: Callable[[str, Any], Expression]) -> Expression:
+        """Return the rate, which is 0 where the condition fails."""
+        rate = read(f"the rate of {owner}", self.rate)
+        if self.when is None:
+            return rate
+        return apply("and", truth(read(f"the condition of {owner}", self.when)), rate)
 
     def described(self) -> dict[str, Any]:
         """Return it in plain values, for the record in saved results."""

@@ -8,7 +8,7 @@ on that axis alone and are merged into one term.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -174,6 +174,36 @@ class KroneckerDescriptor:
         """Return `factor` times the sum."""
         terms = [{**term, min(term): term[min(term)].scaled(factor)} for term in self.terms]
         return KroneckerDescriptor(self.shape, terms)
+
+    def within(self, axis: int, span: range) -> "KroneckerDescriptor":
+        """Return the entries between states that have a `span` of one `axis`, renumbered from 0."""
+
+        def cut(factor: Entries) -> Entries:
+            ends = np.array([factor.out, factor.src]) - span.start
+            return Entries(ends[0], ends[1], factor.value).where(
+                ((ends >= 0) & (ends < len(span))).all(0)
+            )
+
+        shape = *self.shape[:axis], len(span), *self.shape[axis + 1 :]
+        terms = [{**term, axis: cut(term[axis])} if axis in term else term for term in self.terms]
+        return KroneckerDescriptor(shape, [t for t in terms if all(len(f.out) for f in t.values())])
+
+    def reach(self, axis: int) -> int:
+        """Return the length of the longest step along an `axis`."""
+        factors = [term[axis] for term in self.terms if axis in term]
+        return max((int(abs(f.out - f.src).max(initial=0)) for f in factors), default=0)
+
+    def offsets(self, axis: int) -> set[tuple[int, ...]]:
+        """Return the displacements modulo 2, but along one `axis` the longest of either parity."""
+        found: set[tuple[int, ...]] = set()
+        for term in self.terms:
+            steps = {a: set(np.unique((f.out - f.src) % 2).tolist()) for a, f in term.items()}
+            if axis in term:
+                own = term[axis].out - term[axis].src
+                alike = (own[own % 2 == parity] for parity in steps[axis])
+                steps[axis] = {int(end) for some in alike for end in (some.min(), some.max())}
+            found.update(product(*(steps.get(a, {0}) for a in range(len(self.shape)))))
+        return found
 
     def along(self, axis: int) -> Entries:
         """Return the jumps on `axis`, with their rates averaged over the other axes."""

@@ -74,6 +74,16 @@ class Layout:
         """View a vector, on any device, as a matrix with one row of the lattice in each row."""
         return vector.reshape(-1)[self.pitch : -self.pitch].reshape(self.rows, -1)
 
+    def rows_of(self, box: Sequence[range]) -> np.ndarray:
+        """Return the rows that a `box` of the lattice has states in."""
+        return flat_index(self.row_axes, [np.arange(s.start, s.stop) for s in box], self.shape)
+
+    def slots_of(self, box: Sequence[range]) -> np.ndarray:
+        """Return where the states of a `box` sit in a vector, row by row."""
+        grid = [np.arange(span.start, span.stop) for span in box]
+        columns = self.slots[flat_index(self.column_axes, grid, self.shape)]
+        return np.add.outer(self.pitch * (1 + self.sides * self.rows_of(box)), columns).ravel()
+
     def pack(self, values: np.ndarray, box: Sequence[range] | None = None) -> np.ndarray:
         """Lay out, as a vector, an array over the lattice or over a `box` of it."""
         vector = np.zeros(self.size)

@@ -82,11 +82,16 @@ class LineMatrix(NamedTuple):
         """Drop the tables that are unused, zero or repeated."""
         return LineMatrix(*_tidied(*self, *distinct_rows(self.tables)))
 
-    def outflow(self) -> "LineMatrix":
-        """Return the diagonal of column sums, with one entry for each of this matrix's."""
+    def transposed(self) -> "LineMatrix":
+        """Return the transpose, with one entry for each of this matrix's."""
         first, table = distinct(self.offset * len(self.tables) + self.table)
         tables = _shifted(self.tables, self.table[first], -self.offset[first])
-        return LineMatrix(self.src, self.src, 0 * self.offset, self.weight, table, tables).tidied()
+        return LineMatrix(self.src, self.out, -self.offset, self.weight, table, tables).tidied()
+
+    def outflow(self) -> "LineMatrix":
+        """Return the diagonal of column sums, with one entry for each of this matrix's."""
+        columns = self.transposed()
+        return columns._replace(src=columns.out, offset=0 * columns.offset)
 
     def __matmul__(self, right: "LineMatrix") -> "LineMatrix":
         i, j = _meetings(self.src, right.out)

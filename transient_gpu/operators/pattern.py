@@ -21,6 +21,7 @@ from ..backends.refillable import Refillable
 from ..chains import Chain
 from ..support.distinct import distinct
 from ..support.jit import jit
+from .space import Space
 from .sparse_operator import InOrder
 
 # The states are cut into pieces, each with the diagonals that it needs. Long pieces run fastest,
@@ -37,9 +38,9 @@ class Terms:
     A term's values are those of its own factors. Each recurs along the axes that it leaves alone.
     """
 
-    def __init__(self, chain: Chain) -> None:
-        self.chain = chain
-        self.key: list[Hashable] = [chain.shape]
+    def __init__(self, chain: Chain, space: Space = Space.DISTRIBUTIONS) -> None:
+        self.chain, self.space = chain, space
+        self.key: list[Hashable] = [chain.shape, space]
         coefficients, values = [], []
         if not chain.is_lazy:
             origins, destinations, rates = self._transitions = chain.transitions()
@@ -93,12 +94,15 @@ class Pattern:
         origins, destinations = (np.concatenate(x, None) for x in zip(*positions, strict=True))
         moves = origins != destinations
         padded = states + -states % GRANULE
-        length, starts, offsets, which = _diagonals(origins[moves], destinations[moves], padded)
+        read, written = (
+            (destinations, origins) if terms.space.is_backward else (origins, destinations)
+        )
+        length, starts, offsets, which = _diagonals(read[moves], written[moves], padded)
         lengths = np.minimum(length, padded - starts)
         tables = padded + np.append(0, lengths.cumsum())
         self._states, self.table_values = states, int(tables[-1]) + GRANULE
         self._slots = np.full((2, len(moves)), tables[-1], np.uint32)
-        self._slots[0, moves] = (tables[:-1] - starts)[which] + destinations[moves]
+        self._slots[0, moves] = (tables[:-1] - starts)[which] + written[moves]
         self._slots[1, moves] = origins[moves]
         sources = starts + offsets
         overrun = max(-sources.min(initial=0), (sources + lengths).max(initial=padded) - padded)
@@ -129,10 +133,10 @@ class Pattern:
 
 
 class RefilledGenerator:
-    """Qᵀ on a back end, for one chain after another whose `terms` have the same pattern."""
+    """Qᵀ or Q on a back end, for one chain after another whose `terms` have the same pattern."""
 
     def __init__(self, terms: Terms, backend: Backend) -> None:
-        self.pattern, self.backend = Pattern(terms), backend
+        self.pattern, self.backend, self.space = Pattern(terms), backend, terms.space
         self._tables = np.zeros(self.pattern.table_values)
         self._loaded: tuple[range, Refillable, Matvec] | None = None
         self.fill(terms)
@@ -159,18 +163,18 @@ class _WithMargins(InOrder):
 
 
 def _diagonals(
-    origins: np.ndarray, destinations: np.ndarray, states: int
+    read: np.ndarray, written: np.ndarray, states: int
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """Cut the jumps into pieces by their destinations, and each piece into diagonals.
+    """Cut the jumps into pieces by the states that they write, and each piece into diagonals.
 
     Returns the length of a piece, each diagonal's first state and offset in increasing order, and
     the diagonal of each jump.
     """
-    offsets = origins - destinations.astype(np.int64)
+    offsets = read - written.astype(np.int64)
     for length in _PIECES:
-        keys = (destinations & -length).astype(np.int64) * 2 * states + offsets
+        keys = (written & -length).astype(np.int64) * 2 * states + offsets
         first, which = distinct(keys)
-        starts = destinations[first].astype(np.int64) & -length
+        starts = written[first].astype(np.int64) & -length
         if np.minimum(length, states - starts).sum() <= _MOST_VALUES_PER_ENTRY * len(keys):
             break
     order = np.argsort(keys[first])

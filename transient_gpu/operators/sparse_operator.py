@@ -17,6 +17,7 @@ from ..chains.distributions import Patch, slices
 from ..support.jit import jit
 from .banded import PIECE, banded_program
 from .operator import Operator
+from .space import Space
 
 _WORTH_BANDS = 4 * PIECE  # With fewer states, the margins and padding outweigh the gain.
 
@@ -24,9 +25,9 @@ _WORTH_BANDS = 4 * PIECE  # With fewer states, the margins and padding outweigh 
 class InOrder:
     """The states in their own order. Long vectors have the margins that `banded_program` needs."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], has_margins: bool = True) -> None:
         self.shape, states = shape, math.prod(shape)
-        self.margin = PIECE * (states >= _WORTH_BANDS)
+        self.margin = PIECE * (has_margins and states >= _WORTH_BANDS)
         self.held = slice(self.margin, self.margin + states)
         self.size = 2 * self.margin + states + -states % (self.margin or GRANULE)
 
@@ -53,8 +54,8 @@ class SparseOperator(Operator):
 
     layout: InOrder
 
-    def __init__(self, chain: Chain, backend: Backend) -> None:
-        super().__init__(chain, backend, chain.max_exit_rate)
+    def __init__(self, chain: Chain, backend: Backend, space: Space = Space.DISTRIBUTIONS) -> None:
+        super().__init__(chain, backend, chain.max_exit_rate, space)
         self.layout = InOrder(chain.shape)
 
     @cached_property
@@ -71,7 +72,8 @@ class SparseOperator(Operator):
     @cached_property
     def compensated_matvec(self) -> Matvec:
         jumps = self.chain.jump_matrix()
-        flows = _at_both_ends(jumps.indptr, jumps.indices, jumps.data, self.scale)
+        listed = _as_differences if self.space.is_backward else _at_both_ends
+        flows = listed(jumps.indptr, jumps.indices, jumps.data, self.scale)
         return self.backend.sparse(self.layout.placed(*flows), compensated=True)
 
     def inflows(self) -> sp.csr_array:
@@ -83,7 +85,17 @@ class SparseOperator(Operator):
     def _placed(self) -> sp.csr_array:
         """Assemble G as it acts on whole vectors. It is not kept, since the back end has a copy."""
         jumps, layout = self.chain.jump_matrix(), self.layout
-        return transposed_generator(jumps, self.scale, layout.margin, layout.size)
+        matrix = transposed_generator(jumps, self.scale, layout.margin, layout.size)
+        return sp.csr_array(matrix.T) if self.space.is_backward else matrix
+
+
+def _as_differences(
+    starts: np.ndarray, ends: np.ndarray, rates: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows of Q / `scale` with each jump as a rate times a difference of two values."""
+    origins = np.arange(len(starts) - 1, dtype=ends.dtype).repeat(np.diff(starts))
+    signed = np.outer(rates / scale, [1, -1]).ravel()
+    return signed, np.column_stack([ends, origins]).ravel(), 2 * starts.astype(np.int64)
 
 
 @jit

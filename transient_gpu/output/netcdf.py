@@ -27,7 +27,7 @@ _FORMAT = "transient-gpu solution"
 # A dataset of fewer bytes is encoded in memory. A larger one is spared that copy, and goes straight
 # to a disk that has room for it and for a margin of metadata.
 _IN_MEMORY = 1 << 28
-_DISK_MARGIN = 1.01
+DISK_MARGIN = 1.01
 
 
 def usable_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
@@ -129,7 +129,7 @@ def write_dataset(dataset: "xarray.Dataset", path: Path) -> None:
         # HDF5 copes badly with a disk that fills up under it.
         if dataset.nbytes < _IN_MEMORY:
             scratch.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
-        elif shutil.disk_usage(scratch).free < _DISK_MARGIN * dataset.nbytes:
+        elif shutil.disk_usage(scratch).free < DISK_MARGIN * dataset.nbytes:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
         else:
             dataset.to_netcdf(scratch, engine="h5netcdf")

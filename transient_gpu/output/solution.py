@@ -2,20 +2,19 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..support.atomic import checked_output
 from . import measures, netcdf
+from .answer import SUFFIXES as SUFFIXES
+from .answer import Answer
 from .results import Results
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-SUFFIXES = ".nc", ".csv", ".json"
 
-
-class Solution(Results):
+class Solution(Results, Answer):
     """Distributions and measures, each with a leading axis of times in the order given.
 
     Attributes
@@ -51,6 +50,12 @@ class Solution(Results):
     True
     """
 
+    def columns(self) -> dict[str, list[Any]]:
+        return measures.columns_of(self)
+
+    def details(self) -> dict[str, Any]:
+        return measures.details_of(self)
+
     def to_xarray(self) -> "xarray.Dataset":
         """Return a dataset with `probabilities` over ``time`` and one dimension for each queue.
 
@@ -80,11 +85,7 @@ class Solution(Results):
         >>> Path("desk.csv").read_text().splitlines()[0]
         'time,mean desk,full desk,error'
         """
-        path = checked_output(path, SUFFIXES)
-        if path.suffix.lower() == ".nc":
-            netcdf.write_dataset(self.to_xarray(), path)
-        else:
-            measures.write_columns(measures.columns_of(self), measures.details_of(self), path)
+        super().save(path)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw means, blocking and rewards over time, marginals, and a heat map for two queues.
@@ -105,12 +106,12 @@ class Solution(Results):
         >>> [panel.get_title() for panel in figure.axes]
         ['Mean length', 'Probability of being full', 'Marginals at t = 2']
         """
-        from .plots import draw, write_figure
+        return super().plot(path)
 
-        figure = draw(self)
-        if path is not None:
-            write_figure(figure, path)
-        return figure
+    def figure(self) -> "Figure":
+        from .plots import draw
+
+        return draw(self)
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:

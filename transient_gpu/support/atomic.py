@@ -21,7 +21,7 @@ def checked_output(path: str | os.PathLike[str], suffixes: Iterable[str]) -> Pat
             raise ModelError(f"{path} is not a plain file; give the name of a file to write")
         if _is_read_only(path):
             raise ModelError(f"{path} is read-only; make it writable, or write to another file")
-        _scratch(path).unlink()
+        _scratch(path).unlink(missing_ok=True)  # Another rank may have tidied it away.
     except OSError as error:
         raise ModelError(
             f"cannot write {path} ({error.strerror}); give a path in a folder that exists and "

@@ -5,7 +5,9 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import cache
+from typing import NamedTuple
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -24,11 +26,39 @@ _MEMBERSHIP = "/proc/self/cgroup"
 _NO_LIMIT = 1 << 60
 #: Below this, reading the limits would cost more than the solve.
 NEGLIGIBLE_BYTES = 1 << 24
+_NODE_MARGIN = 1.5  # For halos and MPI's own memory, and so that no method is left its bare least.
 
 
-def available_memory() -> int:
-    """Return the bytes that can still be allocated, under cgroup and address-space limits."""
-    limits = [psutil.virtual_memory().available, *_cgroup_headroom()]
+class Sharing(NamedTuple):
+    """How many `processes` share this node, and any free memory that all ranks have `agreed` on."""
+
+    processes: int = 1
+    agreed: int | None = None
+
+
+#: What holds for the solve that this thread is in.
+SHARING = ContextVar("sharing", default=Sharing())  # noqa: B039  A tuple cannot change.
+
+
+class NoRoomError(MemoryError):
+    """A refusal that comes before anything is allocated, and so alike on every rank."""
+
+
+def lack_of_memory() -> type[MemoryError]:
+    """Return the kind of error after which something that needs less memory may be tried.
+
+    An allocation may fail on one MPI rank alone, whose neighbours would then wait for its halos.
+    """
+    return MemoryError if SHARING.get().agreed is None else NoRoomError
+
+
+def measured_memory(processes: int | None = None) -> int:
+    """Return the bytes that can still be allocated, under cgroup and address-space limits.
+
+    The node's are divided among so many `processes`, by default those that share it.
+    """
+    node = min(psutil.virtual_memory().available, *_cgroup_headroom(), _NO_LIMIT)
+    limits = [node // (processes or SHARING.get().processes)]
     if sys.platform == "linux":
         import resource
 
@@ -38,15 +68,36 @@ def available_memory() -> int:
     return max(min(limits), 0)
 
 
-def require_memory(needed: float, what: str, remedy: str, available: float | None = None) -> None:
-    """Raise `MemoryError` unless `needed` bytes fit in `available`, by default the host's."""
+def available_memory() -> int:
+    """Return the bytes to plan with: those that the ranks have agreed on, or else the measured."""
+    agreed = SHARING.get().agreed
+    return measured_memory() if agreed is None else agreed
+
+
+def require_memory(
+    needed: float,
+    what: str,
+    remedy: str,
+    available: float | None = None,
+    if_split: float | None = None,
+) -> None:
+    """Raise `MemoryError` unless `needed` bytes fit in `available`, by default the host's.
+
+    If MPI ranks could split the work, `if_split` is what they would need together.
+    """
     if available is None:
         available = math.inf if needed < NEGLIGIBLE_BYTES else available_memory()
-    if needed > available:
-        raise MemoryError(
-            f"{what} needs about {format_bytes(needed)} of memory, but only "
-            f"{format_bytes(available)} is available; {remedy}"
-        )
+    if needed <= available:
+        return
+    if if_split and available:
+        processes = SHARING.get().processes
+        nodes = math.ceil(min(_NODE_MARGIN * if_split / (available * processes), 1e300))
+        each = f", with {processes} ranks on each" if processes > 1 else ""
+        remedy += f". With split='states' under MPI, {nodes:,.6g} nodes like this would do{each}"
+    raise NoRoomError(
+        f"{what} needs about {format_bytes(needed)} of memory, but only "
+        f"{format_bytes(available)} is available; {remedy}"
+    )
 
 
 def format_bytes(count: float) -> str:
@@ -63,12 +114,17 @@ def allowed_cpus() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
+def cpu_count() -> int:
+    """Return how many CPUs this process can keep busy."""
+    return min([len(allowed_cpus()), *_cgroup_cpus()])
+
+
 def thread_count(sharers: int = 1) -> int:
     """Return the threads to compute with, on CPUs that so many processes share.
 
     The environment may ask for fewer.
     """
-    count = max(min([len(allowed_cpus()), *_cgroup_cpus()]) // sharers, 1)
+    count = max(cpu_count() // sharers, 1)
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(variable, "")
         if value.isdecimal() and int(value) > 0:

@@ -11,7 +11,7 @@ from ...support.resources import available_memory, thread_count
 from ..interface import Backend, Cycle, Matvec
 from ..program import GRANULE, Program
 from ..sweeps import Sweeper, Sweeps
-from . import recurrences, rows, stencils
+from . import indexing, recurrences, rows, stencils
 from . import vectors as kernels
 from .ellpack import ZONE, Zones, sliced, zones_of
 from .packing import aligned_zeros, load
@@ -216,10 +216,14 @@ class CpuBackend(Backend):
         weights = np.ascontiguousarray(weights, float)
         self._by_chunk(kernels.lincomb, vectors, out, weights, vectors, float(keep))
 
-    def measure(self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> None:
+    def measure(
+        self, out: np.ndarray, weights: np.ndarray, vectors: np.ndarray, maximum: bool = False
+    ) -> None:
         weights = np.ascontiguousarray(weights, float)
         partial = np.zeros((_chunks(vectors), out.size))
-        self._by_chunk(kernels.measure, vectors, out.reshape(-1), partial, weights, vectors)
+        self._by_chunk(
+            kernels.measure, vectors, out.reshape(-1), partial, weights, vectors, maximum
+        )
 
     def dots(self, out: np.ndarray, vectors: np.ndarray, vector: np.ndarray) -> None:
         partial = np.empty((_chunks(vectors), len(vectors)))
@@ -227,6 +231,15 @@ class CpuBackend(Backend):
 
     def margins(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return matrix.sum(axis=1), matrix.sum(axis=0)
+
+    def gather(self, values: np.ndarray, vectors: np.ndarray, index: np.ndarray) -> None:
+        indexing.gather(values, vectors, index)
+
+    def scatter(self, vectors: np.ndarray, index: np.ndarray, values: np.ndarray | None) -> None:
+        if values is None:
+            indexing.clear(vectors, index)
+        else:
+            indexing.scatter(vectors, index, values)
 
     def _by_chunk(self, function: Any, vectors: np.ndarray, *args: Any) -> None:
         threads = self.threads if _WORK_PER_VALUE * vectors.size > WORTH_SHARING else 1

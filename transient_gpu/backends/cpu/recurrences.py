@@ -24,6 +24,8 @@ from .simd import fma, full, half, lanes, load, magnitude, narrow, splat, store,
 
 _DEPTH = 16  # Steps between two meetings of the threads, if the tiles are tall enough.
 _TILES_PER_THREAD = 4  # At least so many, work permitting, so that a fast thread can take more.
+# Short lines are added to the sums in runs of this many values, which the processor can prefetch.
+_LEAST_RUN = 1024
 #: The fewest multiplications in one step of a tile that repay the claiming of it.
 LEAST_WORK = 5000
 
@@ -125,10 +127,14 @@ def recurrence(
         turn, tile = divmod(task, len(spans))
         for j in range(min(depth, weights.shape[1] - turn * depth)):
             step = turn * depth + j
-            for number in range(spans[tile, j, 0], spans[tile, j, 1]):
+            begin, end, unsummed = spans[tile, j, 0], spans[tile, j, 1], -1
+            for number in range(begin, end):
                 op = ops[np.uint64(number)]
                 _step_line(entries, op, pair, step % 2, momentum)
-                _add_up(sums, weights, step, pair, op[TARGET] + op[START], op[TARGET] + op[STOP])
+                unsummed = op[TARGET] + op[START] if unsummed < 0 else unsummed
+                if op[TARGET] + op[STOP] - unsummed >= _LEAST_RUN or number == end - 1:
+                    _add_up(sums, weights, step, pair, unsummed, op[TARGET] + op[STOP])
+                    unsummed = -1
         finish(ticket)
     leave(ticket, member)
 

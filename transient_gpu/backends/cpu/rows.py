@@ -19,7 +19,7 @@ def _added(
     rates = load(matrix.rates, GRANULE * np.int64(word >> np.uint64(32)), values)
     if compensated is None:
         return fma(rates, values, flows), lost
-    return add_compensated(flows, lost, rates * values)
+    return add_compensated(flows, lost, rates, values)
 
 
 @inline

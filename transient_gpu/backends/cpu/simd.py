@@ -219,6 +219,22 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c`` with one rounding, on any processor."""
+    return a(a, b, c), lambda _, builder, __, args: _call(builder, "fma", a, args)
+
+
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """Return the larger of each pair of lanes, or `b` where either is not a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return a(a, b), emit
+
+
+@intrinsic
 def magnitude(_: Any, pack: Any) -> Any:
     """Return the absolute value of each lane."""
     return pack(pack), lambda _, builder, __, args: _call(builder, "fabs", pack, args)
@@ -258,8 +274,10 @@ _lanewise(operator.truediv, "fdiv")
 
 
 @inline
-def add_compensated(rounded: Any, lost: Any, term: Any) -> Any:
-    """Add `term` to a sum that keeps its rounding errors in `lost` (Knuth's two-sum)."""
+def add_compensated(rounded: Any, lost: Any, a: Any, b: Any) -> Any:
+    """Add ``a * b`` to a sum that keeps its rounding errors in `lost` (Knuth's two-sum)."""
+    term = a * b
+    lost = lost + _fused(a, b, splat(0.0, term) - term)
     result = rounded + term
     taken = result - rounded
     return result, lost + ((rounded - (result - taken)) + (term - taken))

@@ -49,14 +49,15 @@ _OPS_AHEAD, _ROWS_AHEAD = 2, 8
 
 @inline
 def _net_flow(entries: Entries, links: Any, x: Floats, base: int, p: int, zero: Any) -> Any:
-    """Sum the flows in and out, keeping each addition's rounding error."""
+    """Sum the flows in and out, keeping each rounding error."""
     flows = lost = zero
     entry = links[0]
     while entry < links[2]:
-        flow = entry_rate(entries, entry, p, zero) * load(x, base + p + entries.source[entry], zero)
+        rate = entry_rate(entries, entry, p, zero)
         if entry >= links[1]:
-            flow = zero - flow
-        flows, lost = add_compensated(flows, lost, flow)
+            rate = zero - rate
+        value = load(x, base + p + entries.source[entry], zero)
+        flows, lost = add_compensated(flows, lost, rate, value)
         entry = following(entry)
     return flows + lost
 

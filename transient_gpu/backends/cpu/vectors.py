@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...support.compiler import inline, kernel
-from ..interface import L1, SQUARES, SUM
+from ..interface import NORM, SQUARES, SUM
 from .pool import claim, join, leave
-from .simd import fma, full, half, lanes, load, magnitude, narrow, splat, store, total
+from .simd import fma, full, half, lane, lanes, larger, load, magnitude, narrow, splat, store, total
 
 #: Positions per task. A few dozen vectors' chunks fit in the second-level cache together.
 CHUNK = 2048
@@ -85,17 +85,32 @@ def _add_up(out: np.ndarray, partial: np.ndarray) -> None:
 
 
 @inline
-def _measure(mix: Any, measures: np.ndarray, p: int, stop: int, zero: Any) -> int:
+def _measure(mix: Any, measures: np.ndarray, p: int, stop: int, zero: Any, maximum: bool) -> int:
     sums = sizes = squares = zero
     while p + lanes(zero) <= stop:
         value = _weighted(mix, p, zero)
-        sums, sizes = sums + value, sizes + magnitude(value)
-        squares = fma(value, value, squares)
+        sums, squares = sums + value, fma(value, value, squares)
+        sizes = larger(magnitude(value), sizes) if maximum else sizes + magnitude(value)
         p += lanes(zero)
     measures[SUM] += total(sums)
-    measures[L1] += total(sizes)
     measures[SQUARES] += total(squares)
+    if maximum:
+        for k in range(lanes(zero)):
+            measures[NORM] = max(measures[NORM], lane(sizes, k))
+    else:
+        measures[NORM] += total(sizes)
     return p
+
+
+@inline
+def _take_largest(out: np.ndarray, partial: np.ndarray) -> None:
+    """Replace each sum of the chunks' norms by the largest of them."""
+    for first in range(0, len(out), 3):
+        largest = 0.0
+        for shares in partial:
+            largest = max(largest, shares[first + NORM])
+        # A comparison passes over what is not a number, but the sum has kept it.
+        out[first + NORM] = largest + 0 * out[first + SUM]
 
 
 @kernel
@@ -106,6 +121,7 @@ def measure(
     partial: np.ndarray,
     weights: np.ndarray,
     vectors: np.ndarray,
+    maximum: bool,
 ) -> None:
     """Write the measures of ``weights @ vectors``, by way of each chunk's share."""
     member = join(ticket)
@@ -114,11 +130,14 @@ def measure(
         start, stop = _chunk(task, vectors)
         for row in range(len(weights)):
             mix = weights[row], _used(weights[row]), vectors
-            p = _measure(mix, partial[task, 3 * row :], start, stop, half(full(weights, None)))
-            _measure(mix, partial[task, 3 * row :], p, stop, narrow(weights))
+            shares = partial[task, 3 * row :]
+            p = _measure(mix, shares, start, stop, half(full(weights, None)), maximum)
+            _measure(mix, shares, p, stop, narrow(weights), maximum)
         task = claim(ticket, member, 0, tasks)
     if leave(ticket, member):
         _add_up(out, partial)
+        if maximum:
+            _take_largest(out, partial)
 
 
 @kernel

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from ..interface import Array, Backend, Cycle, Matvec
+from ...support.launcher import is_cuda_aware
+from ..interface import Array, Backend, Cycle, Matvec, Parcel
 from ..program import Program
 from ..sweeps import Sweeper, Sweeps
 from .gpu import Gpu
@@ -20,6 +21,24 @@ _POSITIONS_PER_THREAD = 4  # At least so many, to spread the cost of a thread's 
 _MOST_RESULTS = 192  # The sums that one launch may form. It sizes the reductions' workspace.
 # Columns are summed in two launches: within slabs of about so many rows, and then over the slabs.
 _ROWS_PER_SLAB, _MOST_SLABS = 16, 128
+
+
+class _GpuParcel(Parcel):
+    """MPI takes the array itself if it is CUDA-aware, and otherwise a copy in pinned memory."""
+
+    def __init__(self, gpu: Gpu, array: Array) -> None:
+        self.gpu, self.array = gpu, array
+        self.buffer = array if is_cuda_aware() else gpu.pinned(array.size, array.dtype)
+
+    def seal(self) -> None:
+        if self.buffer is self.array or not self.array.size:
+            self.gpu.synchronise()
+        else:
+            self.gpu.download(self.array, self.buffer)
+
+    def open(self) -> None:
+        if self.buffer is not self.array:
+            self.gpu.upload(self.array, self.buffer)
 
 
 class CudaBackend(Backend):
@@ -65,15 +84,19 @@ class CudaBackend(Backend):
                 arguments = out[top:], *weights_arguments(tile), vectors[left:], length
                 self.gpu.launch(kernel, grid, (BLOCK,), *arguments, 1.0 if left else float(keep))
 
-    def measure(self, out: Array, weights: np.ndarray, vectors: Array) -> None:
-        kernel, length = instance("measure", vectors.dtype), vectors.shape[1]
+    def measure(
+        self, out: Array, weights: np.ndarray, vectors: Array, maximum: bool = False
+    ) -> None:
+        kernel, length = instance("measure", vectors.dtype, maximum), vectors.shape[1]
         blocks = _blocks(length, _MOST_PARTIALS)
         height = min(MOST_WEIGHTS // len(vectors), _MOST_RESULTS // 3)
         for top in range(0, len(weights), height):
             tile = weights[top : top + height]
             arguments = self._partial, *weights_arguments(tile), vectors, length
             self.gpu.launch(kernel, (blocks, -(-len(tile) // GROUP)), (BLOCK,), *arguments)
-            self._add_rows(out.reshape(-1)[3 * top :], self._partial, 3 * len(tile), blocks)
+            self._add_rows(
+                out.reshape(-1)[3 * top :], self._partial, 3 * len(tile), blocks, maximum
+            )
 
     def dots(self, out: Array, vectors: Array, vector: Array) -> None:
         kernel, length = instance("dots", vectors.dtype), vectors.shape[1]
@@ -94,6 +117,21 @@ class CudaBackend(Backend):
         both = self.download(sums)
         return both[:rows], both[rows:]
 
+    def gather(self, values: Array, vectors: Array, index: Array) -> None:
+        self._move("gather", values, vectors, index)
+
+    def scatter(self, vectors: Array, index: Array, values: Array | None) -> None:
+        self._move("scatter", values, vectors, index)
+
+    def _move(self, kernel: str, values: Array | None, vectors: Array, index: Array) -> None:
+        if len(index):
+            grid = _blocks(len(index), _MOST_BLOCKS), len(vectors)
+            arguments = values, vectors, vectors.shape[1], index, len(index)
+            self.gpu.launch(instance(kernel, vectors.dtype), grid, (BLOCK,), *arguments)
+
+    def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
+        return _GpuParcel(self.gpu, self.zeros((size,), dtype))
+
     @property
     def _partial(self) -> Array:
         """The reductions' workspace, of which each host thread has its own."""
@@ -101,8 +139,10 @@ class CudaBackend(Backend):
             self._local.partial = self.zeros((_MOST_RESULTS * _MOST_PARTIALS,))
         return self._local.partial
 
-    def _add_rows(self, out: Array, matrix: Array, rows: int, columns: int) -> None:
-        self.gpu.launch("add_rows", (rows,), (BLOCK,), out, matrix, columns)
+    def _add_rows(
+        self, out: Array, matrix: Array, rows: int, columns: int, maximum: bool = False
+    ) -> None:
+        self.gpu.launch(instance("add_rows", maximum), (rows,), (BLOCK,), out, matrix, columns)
 
 
 def _blocks(length: int, most: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...errors import DeviceError
+from ...support.resources import SHARING
 from ..interface import Array
 from . import kernel_source
 
@@ -63,7 +64,7 @@ class Gpu:
     """GPU number `index`, with the kernels compiled for it. All work goes on the current stream."""
 
     def __init__(self, index: int) -> None:
-        count = device_count()
+        self.count = count = device_count()
         if index >= count:
             raise DeviceError(
                 f"device is 'cuda:{index}', but there are {count} GPU(s); use 0 to {count - 1}"
@@ -94,9 +95,13 @@ class Gpu:
             ) from error
 
     def free_memory(self) -> int:
-        """Return the free bytes, counting those that CuPy's pool holds unused."""
+        """Return the free bytes, counting those that CuPy's pool holds unused.
+
+        They are divided among the processes of this node that take the same GPU.
+        """
         with self._current("report its memory"):
-            return int(self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes())
+            free = self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
+        return int(free) // -(-SHARING.get().processes // self.count)
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Allocate zeros."""
@@ -122,10 +127,21 @@ class Gpu:
         self.upload(array, values)
         return array
 
-    def download(self, array: Array) -> np.ndarray:
-        """Wait for the work so far, and return a copy of `array`."""
+    def download(self, array: Array, out: np.ndarray | None = None) -> np.ndarray:
+        """Wait for the work so far, and return a copy of `array`, in `out` if that is given."""
         with self._current("run a kernel or copy to the host"):
-            return array.get()
+            return array.get(out=out)
+
+    def synchronise(self) -> None:
+        """Wait for the work so far."""
+        with self._current("run a kernel"):
+            self.cupy.cuda.get_current_stream().synchronize()
+
+    def pinned(self, size: int, dtype: DTypeLike) -> np.ndarray:
+        """Allocate host memory that the GPU can read and write directly."""
+        with self._current("allocate pinned memory"):
+            memory = self.cupy.cuda.alloc_pinned_memory(max(size, 1) * np.dtype(dtype).itemsize)
+        return np.ndarray((size,), dtype, memory)
 
     def launch(
         self, kernel: str, grid: tuple[int, ...], block: tuple[int, ...], *args: Any

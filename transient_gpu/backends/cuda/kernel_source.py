@@ -20,10 +20,12 @@ _TEMPLATES = {
     "sparse_matvec": (_REAL, _FLAG),
     "sweep": (_REAL, _FLAG),
     "lincomb": (_REAL, _REAL),
-    "measure": (_REAL,),
+    "measure": (_REAL, _FLAG),
     "dots": (_REAL,),
-    "add_rows": (),
+    "add_rows": (_FLAG,),
     "add_columns": (),
+    "gather": (_REAL,),
+    "scatter": (_REAL,),
 }
 
 

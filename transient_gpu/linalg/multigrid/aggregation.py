@@ -140,7 +140,8 @@ class _Levels:
                 break
         log.info("aggregation: levels of %s states", [level.chain.size for level in levels[1:]])
         del chain, rhs, before
-        self.shift, self.weights, self.built = shift, weights, SweepBuilder(levels)
+        self.shift, self.weights = shift, weights
+        self.built = SweepBuilder(levels, operator.space.is_backward)
         return self.built
 
 

@@ -18,9 +18,12 @@ _WORTH_A_THREAD = 100_000  # Bands with fewer values do not repay the starting o
 
 
 def shifted_factors(
-    bands: np.ndarray, shifts: np.ndarray, dtype: np.dtype, threads: int
+    bands: np.ndarray, shifts: np.ndarray, dtype: np.dtype, threads: int, transposed: bool = False
 ) -> np.ndarray:
-    """Factorise each shift I - G, given the `bands` of G, into the form for `Cycle.set_shifts`."""
+    """Factorise each shift I - G, given the `bands` of G, into the form for `Cycle.set_shifts`.
+
+    The factors are those of its transpose if `transposed`.
+    """
     shape = 1 + (shifts.dtype.kind == "c"), *bands.shape
     factors: np.ndarray = np.empty((len(shifts), *shape), dtype)
     threads = min(threads, len(shifts)) if bands.size > _WORTH_A_THREAD else 1
@@ -30,6 +33,8 @@ def shifted_factors(
         for number in range(first, len(shifts), threads):
             work[0], work[1:] = bands, 0
             _eliminate(work, np.full(sum(bands.shape), shifts[number], complex), *upper)
+            if transposed:
+                _transpose(work)
             factors[number] = work
 
     with ThreadPoolExecutor(threads) as pool:
@@ -70,3 +75,18 @@ def _eliminate(bands: np.ndarray, excess: np.ndarray, re: np.ndarray, im: np.nda
             elif a:
                 for j in range(np.uint64(width)):
                     real[row, first + j] += a * re[j]
+
+
+@jit
+def _transpose(factors: np.ndarray) -> None:
+    """Turn ``(D - L) (I - U)`` into its transpose ``(D - UᵀD) (I - D⁻¹Lᵀ)``, in place."""
+    real, imag, paired, width = factors[0], factors[-1], len(factors) - 1, factors.shape[2] // 2
+    for k in range(len(real)):
+        scale = complex(real[k, width], paired * imag[k, width])
+        pivot = 1 / scale
+        for step in range(1, min(width, len(real) - 1 - k) + 1):
+            below, right = (k + step, width - step), (k, width + step)
+            lower = pivot * complex(real[right], paired * imag[right])
+            upper = scale * complex(real[below], paired * imag[below])
+            imag[below], real[below] = lower.imag, lower.real
+            imag[right], real[right] = upper.imag, upper.real

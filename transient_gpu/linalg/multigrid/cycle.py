@@ -7,6 +7,7 @@ On each level, with ``shift I - G = D - L - U`` split by colours, it computes fr
     x = (D - L)⁻¹ (b + U x)         each postsmoothing sweep
 
 The cycle is standard [1]_. The product R U is formed in advance, so no fine residual is stored.
+On a lattice in slabs, the program is cut where a halo is filled: twice for each level.
 
 References
 ----------
@@ -15,15 +16,19 @@ References
 """
 
 from dataclasses import replace
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backends.program import Program, Stage
 from ...operators.assembler import Assembler, Buffer
+from ...operators.colouring import colour_lines
 from ...operators.layout import Layout
 from ...operators.lines import LineMatrix
-from .colouring import colour_lines
-from .hierarchy import Hierarchy, Link
+from ...operators.slabs import Slabs
+from .hierarchy import Hierarchy
+from .links import Link
 
 #: The arena's slots that hold the right-hand side and the result.
 RHS, RESULT = 0, 1
@@ -43,8 +48,40 @@ def first_with_room(filled: list[int], size: int, length: int) -> int:
     return slot
 
 
+class _Pass(NamedTuple):
+    assembler: Assembler
+    stages: list[Stage]
+
+
+class Refresh(NamedTuple):
+    """The halo of a `buffer` on these `slabs` is filled."""
+
+    slabs: Slabs
+    buffer: Buffer
+
+
+class Top(NamedTuple):
+    """The `depth` of the level on which a cycle begins, and the `sweeps` that it asks for."""
+
+    depth: int
+    sweeps: int
+
+
+FINEST = Top(0, _FINEST_SWEEPS)
+
+
+class Gather(NamedTuple):
+    """Every rank finds `x` from `rhs`, by a cycle from a `top` level that is held whole."""
+
+    top: Top
+    slabs: Slabs
+    whole: Layout
+    rhs: Buffer
+    x: Buffer
+
+
 class CycleBuilder:
-    """Lays out an arena, and the program that approximates a shifted solve in it.
+    """Lays out an arena, and the `steps` that approximate a shifted solve in it.
 
     Parameters
     ----------
@@ -58,35 +95,51 @@ class CycleBuilder:
         The most Gauss-Seidel sweeps on the way up. There is one on the way down.
     coloured : bool
         If false, the sweeps are Jacobi's.
+    top : Top
+        Where to begin.
     """
 
     def __init__(
-        self, hierarchy: Hierarchy, finest: Layout, planes: int, sweeps: int, coloured: bool = True
+        self,
+        hierarchy: Hierarchy,
+        finest: Layout,
+        planes: int,
+        sweeps: int,
+        coloured: bool = True,
+        top: Top = FINEST,
     ) -> None:
         self._hierarchy, self._sweeps, self._coloured = hierarchy, sweeps, coloured
         self._length, self._planes = finest.size, planes
         self._filled: list[int] = []
         self._assembler = Assembler()
         rhs, result = self._allocate(finest), self._allocate(finest)
-        passes = self._visit(0, rhs, result, _FINEST_SWEEPS)
-        self.program: Program = self._assembler.program([stages for stages in passes if stages])
+        self.steps: list[Program | Refresh | Gather] = []
+        parts = self._visit(top.depth, rhs, result, top.sweeps)
+        for assembler, run in groupby(parts, lambda part: getattr(part, "assembler", None)):
+            if assembler:
+                self.steps.append(assembler.program([part.stages for part in run if part.stages]))
+            else:
+                self.steps += run
         self.arena_shape = len(self._filled), planes, finest.size
 
     def _allocate(self, layout: Layout) -> Buffer:
         slot = first_with_room(self._filled, layout.size, self._length)
         return Buffer(slot * self._planes * self._length + self._filled[slot] - layout.size, layout)
 
-    def _visit(self, depth: int, rhs: Buffer, x: Buffer, wanted: int) -> list[list[Stage]]:
+    def _visit(self, depth: int, rhs: Buffer, x: Buffer, wanted: int) -> list[Any]:
         """Return the passes that approximate `x`, from zero, on a level and those below it.
 
         The level gets `wanted` postsmoothing sweeps, or fewer if it is drift-free or the cycle
         allows fewer, and more if it is uneven.
         """
         if depth == len(self._hierarchy.levels):
-            return [[self._assembler.solve(x, rhs)]]
+            return [_Pass(self._assembler, [self._assembler.solve(x, rhs)])]
         level = self._hierarchy.levels[depth]
-        layout, jumps, sums = level.layout, level.jumps, self._assembler.sums
-        colour = colour_lines(layout, jumps) * self._coloured
+        layout, jumps, link = level.layout, level.jumps, level.link
+        first = last = self._assembler
+        if level.slabs and link:
+            first, last = Assembler(), Assembler()
+        colour = colour_lines(layout, jumps, level.changes) * self._coloured
         colours = [np.flatnonzero(colour == number) for number in range(colour.max() + 1)]
         lower = jumps.where(colour[jumps.src] < colour[jumps.out])
         upper = jumps.where(colour[jumps.src] >= colour[jumps.out])
@@ -100,39 +153,49 @@ class CycleBuilder:
             wanted = 1
         sweeps = min(wanted, self._sweeps) * (_UNEVEN_SWEEPS if level.uneven else 1)
         sweeps_into = [
-            sums(new, [(identity, rhs), (lower, new), (upper, old)], colours, level.exits)
+            last.sums(new, [(identity, rhs), (lower, new), (upper, old)], colours, level.exits)
             for new, old in zip(buffers[:sweeps], buffers[::-1], strict=False)
         ]
         up = [stage for k in range(sweeps)[::-1] for stage in sweeps_into[k % len(buffers)]]
         start = buffers[sweeps % len(buffers)]
-        down = sums(start, [(identity, rhs), (lower, start)], colours, level.exits)
-        if level.link is None:
-            return [down + up]
+        down = first.sums(start, [(identity, rhs), (lower, start)], colours, level.exits)
+        before = [Refresh(level.slabs, rhs)] if level.slabs else []
+        if link is None:
+            return [*before, _Pass(first, down + up)]
         # After a sweep from zero, the residual is just the flow that the sweep left out.
-        coarse = self._allocate(level.link.coarse), self._allocate(level.link.coarse)
-        restrict, prolong = self._transfers(level.link, upper, start, *coarse)
-        below = self._visit(depth + 1, *coarse, wanted + 1)
-        return [down + restrict, *below, prolong + up]
+        coarse = self._allocate(link.coarse), self._allocate(link.coarse)
+        restrict, prolong = self._transfers(link, upper, start, coarse, first, last)
+        if link.gathered:
+            below: list[Any] = [Gather(Top(depth + 1, wanted + 1), *link.gathered, *coarse)]
+        else:
+            below = self._visit(depth + 1, *coarse, wanted + 1)
+            below += [Refresh(below[0].slabs, coarse[1])] if level.slabs else []
+        return [*before, _Pass(first, down + restrict), *below, _Pass(last, prolong + up)]
 
     def _transfers(
-        self, link: Link, upper: LineMatrix, x: Buffer, coarse_rhs: Buffer, coarse_x: Buffer
+        self,
+        link: Link,
+        upper: LineMatrix,
+        x: Buffer,
+        coarse: tuple[Buffer, Buffer],
+        first: Assembler,
+        last: Assembler,
     ) -> tuple[list[Stage], list[Stage]]:
-        """Return the stages that restrict, and those that prolong."""
-        assembler, coarse = self._assembler, link.coarse
-        target, source = (replace(buffer, place=link.place) for buffer in (coarse_rhs, coarse_x))
+        """Return the stages of `first` that restrict, and those of `last` that prolong."""
+        target, source = (replace(buffer, place=link.place) for buffer in coarse)
         residual = [((link.restriction @ upper).merged(), x)]
-        if link.staging.shape == coarse.shape:
-            restrict, prolong = assembler.sums(target, residual, [np.arange(coarse.lines)]), []
+        if link.staging is None:
+            restrict, prolong = first.sums(target, residual, [np.arange(link.coarse.lines)]), []
         else:
             staging = replace(self._allocate(link.staging), place=link.place)
-            (gather,) = assembler.sums(staging, residual, [np.arange(link.staging.lines)])
-            restrict = [assembler.trim(staging, link.slots, gather)]
-            restrict.append(assembler.move(target, coarse.slots, staging, link.slots))
-            prolong, source = [assembler.move(staging, link.slots, source, coarse.slots)], staging
+            (gather,) = first.sums(staging, residual, [np.arange(link.staging.lines)])
+            restrict = [first.trim(staging, link.slots, gather)]
+            restrict.append(first.move(target, link.coarse_slots, staging, link.slots))
+            prolong, source = [last.move(staging, link.slots, source, link.coarse_slots)], staging
         # Lines that the next sweep overwrites unread need no correction.
         read = np.zeros(x.layout.lines, bool)
         read[upper.src] = True
         parts = [(LineMatrix.identity(x.layout), x), (link.prolongation, source)]
         parts = [(matrix.where(read[matrix.out]), buffer) for matrix, buffer in parts]
-        prolong += assembler.sums(x, parts, [np.flatnonzero(read)])
+        prolong += last.sums(x, parts, [np.flatnonzero(read)])
         return restrict, prolong

@@ -71,6 +71,10 @@ class Multigrid(LinearSolver):
         super().__post_init__()
         checks.one_of("transfers", self.transfers, ["operator", "linear"])
 
+    @property
+    def runs_on_slabs(self) -> bool:
+        return self.transfers == "operator"
+
     def vectors_per_plane(self) -> float:
         return 5 + 2 * DEPTH
 

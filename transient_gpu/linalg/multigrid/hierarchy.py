@@ -7,16 +7,19 @@ transfers and these rules are our own: see `transfers` and docs/multigrid.md.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...operators.colouring import changes_of, cycle_depth
 from ...operators.descriptor import KroneckerDescriptor
 from ...operators.kronecker_operator import KroneckerOperator
-from ...operators.layout import Layout, flat_index
+from ...operators.layout import Layout
 from ...operators.lines import LineMatrix
-from .stencil import Grid, Placed, Stencil
-from .transfers import SIDES, Rule, Transfer, halve
+from ...operators.slabs import Slabs
+from .links import Link, linked, linked_windows
+from .stencil import Stencil
+from .transfers import Rule, halve
 
 # The coarsest level is solved by banded elimination. A level of up to the first number of states is
 # always small enough for that, and one of more than the second never is.
@@ -36,23 +39,9 @@ _FREE_VALUES = 1 << 25
 # An odd last state is merged with its neighbour if their distance is at most this share of the
 # level's spacing. Keeping it halves that share, so it is never kept twice in a row.
 _THIN = 0.6
-
-
-@dataclass(frozen=True)
-class Link:
-    """The transfers from a level to the `coarse` one.
-
-    They go through a `staging` vector that has the coarse rows but still the fine columns, so
-    that they too run at unit stride. Coarse column c is at ``slots[c]`` of a staging row, and
-    coarse row r stands on fine row ``place[r]``.
-    """
-
-    restriction: LineMatrix
-    prolongation: LineMatrix
-    coarse: Layout
-    staging: Layout
-    slots: np.ndarray
-    place: np.ndarray
+# A level is gathered once one rank's slab of the finest has this many times its states. Every rank
+# then does all of its work, which takes less time than its exchanges would.
+_SLAB_PER_GATHERED = 24
 
 
 @dataclass(frozen=True)
@@ -61,6 +50,7 @@ class Level:
 
     A `drift_free` level is a finest one with no marked drift, whose smoothing is easiest.
     On an `uneven` one, which axis is the faster differs from place to place.
+    If it is in `slabs`, all this is of one rank's window, but for the `changes` that colour it.
     """
 
     layout: Layout
@@ -69,6 +59,8 @@ class Level:
     link: Link | None = None
     drift_free: bool = False
     uneven: bool = False
+    slabs: Slabs | None = None
+    changes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -78,15 +70,50 @@ class Hierarchy:
     levels: list[Level]
     coarsest: np.ndarray | None
 
+    def transposed(self) -> "Hierarchy":
+        """Return the hierarchy of the transpose, in which the two transfers change places.
+
+        The coarsest bands stay as they are, to be solved transposed.
+        """
+        levels = []
+        for level in self.levels:
+            if link := level.link:
+                down, up = link.prolongation.transposed(), link.restriction.transposed()
+                link = replace(link, restriction=down, prolongation=up)
+            levels.append(replace(level, jumps=level.jumps.transposed(), link=link))
+        return Hierarchy(levels, self.coarsest)
+
 
 def single_level(operator: KroneckerOperator) -> Hierarchy:
     """Return the hierarchy that only smooths."""
-    return Hierarchy([Level(operator.layout, operator.jumps, operator.exits)], None)
+    return Hierarchy([_finest(operator)], None)
+
+
+def _finest(operator: KroneckerOperator) -> Level:
+    level = Level(operator.layout, operator.jumps, operator.exits)
+    if operator.slabs is None:
+        return level
+    changes = changes_of(
+        operator.generator.offsets(operator.slabs.axis), operator.layout.column_axes
+    )
+    return replace(level, slabs=operator.slabs, changes=changes)
+
+
+def _coarse(stencil: Stencil, layout: Layout, slabs: Slabs | None) -> Level:
+    changes = None
+    if slabs:
+        changes, window = changes_of(stencil.rates, layout.column_axes), slabs.held[slabs.axis]
+        stencil = replace(stencil, classes=stencil.classes.within(slabs.axis, window))
+    jumps = stencil.jumps(layout)
+    return Level(layout, jumps, jumps.outflow().merged(), slabs=slabs, changes=changes)
 
 
 def build_hierarchy(operator: KroneckerOperator) -> Hierarchy:
-    """Coarsen the fastest axes, over and over, until few states are left."""
-    generator, layout = operator.generator, operator.layout
+    """Coarsen the fastest axes, over and over, until few states are left.
+
+    The stencils are small, so each rank of a split lattice works out those of the whole.
+    """
+    generator, layout, slabs = operator.generator, operator.layout, operator.slabs
     budget = max(_FREE_VALUES, _VALUES_PER_STATE * operator.size)
     if (
         generator.banded_values() > budget
@@ -94,15 +121,14 @@ def build_hierarchy(operator: KroneckerOperator) -> Hierarchy:
     ):
         return single_level(operator)
     # On many axes the Galerkin stencil would fill in to 3^d entries, which lumping prevents.
-    lump = sum(size > 1 for size in layout.shape) > _AXES_PER_LEVEL
+    lump = sum(size > 1 for size in operator.shape) > _AXES_PER_LEVEL
     levels: list[Level] = []
     ends = _Ends(generator)
-    while not _is_coarse_enough(stencil, operator):
-        jumps = stencil.jumps(layout) if levels else operator.jumps
-        exits = jumps.outflow().merged() if levels else operator.exits
+    while slabs or not _is_coarse_enough(stencil, operator):
+        level = _coarse(stencil, layout, slabs) if levels else _finest(operator)
         axes, uneven = _fastest_axes(stencil)
         if not axes:  # Nothing moves any more, so smoothing is exact.
-            return Hierarchy([*levels, Level(layout, jumps, exits)], None)
+            return Hierarchy([*levels, level], None)
         transfers, drift_free = [], not (levels or lump or uneven)
         for axis in sorted(axes, key=lambda axis: axis in layout.column_axes):
             rule = Rule(stencil, axis, ends.keep(axis, stencil.shape[axis]))
@@ -111,10 +137,29 @@ def build_hierarchy(operator: KroneckerOperator) -> Hierarchy:
             transfers.append(transfer)
         stencil = stencil.nonnegative()
         coarse = Layout(stencil.shape, layout.column_axes)
-        link = _link(transfers, layout, coarse)
-        levels.append(Level(layout, jumps, exits, link, drift_free, uneven))
+        if slabs:
+            natural = slabs.coarser(stencil.shape)
+            below = _still_split(natural, stencil, operator)
+            link = linked_windows(transfers, layout, slabs, below or natural)
+            link = link if below else replace(link, gathered=(natural, coarse))
+            slabs, coarse = below, link.coarse if below else coarse
+        else:
+            link = linked(transfers, layout, coarse)
+        levels.append(replace(level, link=link, drift_free=drift_free, uneven=uneven))
         layout = coarse
     return Hierarchy(levels, stencil.bands())
+
+
+def _still_split(slabs: Slabs, stencil: Stencil, operator: KroneckerOperator) -> Slabs | None:
+    """Return `slabs` with the halos that the level of `stencil` needs, unless it is gathered."""
+    axis, columns, size = slabs.axis, operator.layout.column_axes, math.prod(stencil.shape)
+    is_small = _SLAB_PER_GATHERED * size * slabs.ranks.size <= operator.size
+    if is_small or _is_coarse_enough(stencil, operator):
+        return None
+    slabs = slabs.deepened(cycle_depth(stencil.rates, axis, columns))
+    # The vectors of all the split levels share the planes of the finest.
+    widest = Layout([*map(len, slabs.box(max(slabs.windows, key=len)))], columns)
+    return slabs if widest.size <= operator.layout.size else None
 
 
 def _is_coarse_enough(stencil: Stencil, operator: KroneckerOperator) -> bool:
@@ -164,46 +209,3 @@ def _fastest_axes(stencil: Stencil) -> tuple[list[int], bool]:
     axes = [axis for axis in fastest if _SIMILAR_SPEED * speeds[axis] > speeds.max()]
     apart = _SIMILAR_SPEED * local[axes].min(axis=0, initial=np.inf) < local.max(axis=0)
     return axes, len(axes) > 1 and apart.mean() > _UNEVEN_SHARE
-
-
-def _link(transfers: list[Transfer], fine: Layout, coarse: Layout) -> Link:
-    """Multiply the `transfers` of single axes into one restriction and one prolongation."""
-    shape = fine.shape
-    anchors = [np.arange(size) for size in shape]  # The fine state that each state stands on.
-
-    def placed(grid: Grid) -> Placed:
-        staged = [anchors[a][at] if a in fine.column_axes else at for a, at in enumerate(grid)]
-        return staged, tuple(map(len, anchors))
-
-    restriction = prolongation = None
-    for transfer in transfers:
-        axis, classes = transfer.axis, transfer.classes
-        sides = []
-        for side in SIDES:
-            grid, neighbours = classes.everywhere, classes.everywhere
-            at = transfer.centres + side
-            grid[axis] = np.flatnonzero((at >= 0) & (at < len(anchors[axis])))
-            neighbours[axis] = at[grid[axis]]
-            sides.append((side, grid, placed(neighbours)))
-        anchors[axis] = anchors[axis].take(transfer.centres, mode="clip")
-        down, up = [], []
-        for side, grid, wide in sides:
-            narrow = placed(grid)
-            down.append(classes.lowered(transfer.restriction[side], grid, fine, narrow, wide))
-            up.append(classes.lowered(transfer.prolongation[side], grid, fine, wide, narrow))
-        gather, spread = LineMatrix.total(down), LineMatrix.total(up)
-        restriction = gather if restriction is None else gather @ restriction
-        prolongation = spread if prolongation is None else prolongation @ spread
-    assert restriction is not None and prolongation is not None
-    staged = [size if a in fine.column_axes else coarse.shape[a] for a, size in enumerate(shape)]
-    columns = flat_index(fine.column_axes, anchors, shape)
-    grid_shape = [coarse.shape[axis] for axis in fine.column_axes]
-    order = [fine.column_axes.index(axis) for axis in coarse.column_axes]
-    return Link(
-        restriction,
-        prolongation,
-        coarse,
-        Layout(staged, fine.column_axes),
-        fine.slots[columns.reshape(grid_shape).transpose(order).ravel()],
-        flat_index(fine.row_axes, anchors, shape),
-    )

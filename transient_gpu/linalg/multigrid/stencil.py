@@ -59,6 +59,12 @@ class Classes:
         """The grid of all states."""
         return [np.arange(size) for size in self.shape]
 
+    def within(self, axis: int, span: range) -> "Classes":
+        """Return the classes of a `span` of one axis. They serve only to be `lowered`."""
+        return Classes(
+            [of[span.start : span.stop] if a == axis else of for a, of in enumerate(self.of)]
+        )
+
     def sample(self, field: np.ndarray, grid: Grid) -> np.ndarray:
         """Return `field` on `grid`. Points outside the lattice take the nearest value."""
         return field.take(self.cells(grid))

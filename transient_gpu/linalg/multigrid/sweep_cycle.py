@@ -7,6 +7,7 @@ postsmoothing sweeps go backwards and forwards in turn, so that one of them foll
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...backends.sweeps import ABSENT, SOURCE, Sweeps
 from ...support.jit import jit
@@ -32,10 +33,12 @@ class SweepBuilder:
     """Lays out an arena of `slots` vectors of a `length`, and the `sweeps` of one cycle in it.
 
     The first two slots hold the right-hand side and the result. The `levels` are taken out of their
-    list one by one, so that few matrices are ever held twice.
+    list one by one, so that few matrices are ever held twice. If the cycle is `transposed`, so is
+    each level's matrix, and the two transfers change places.
     """
 
-    def __init__(self, levels: list[Level]) -> None:
+    def __init__(self, levels: list[Level], transposed: bool = False) -> None:
+        self._transposed = transposed
         self.length, self._filled, self._steps = levels[0].chain.size, list[int](), list[tuple]()
         # This is room for the worst case. What stays unused is never touched, and takes no memory.
         rows = sum(level.chain.size + 1 for level in levels)
@@ -74,6 +77,8 @@ class SweepBuilder:
         """Add the steps that approximate `x`, from zero, on the first of `levels`."""
         (chain, lumping), add = levels.pop(0), self._steps.append
         size, first = chain.size, self._states
+        if self._transposed:
+            chain = Inflows.of(sp.csr_array(chain.matrix.T))._replace(exits=chain.exits)
         sweep = x, rhs, x, size, self._place(chain[:3]), first
         self._exits[first : first + size], self._states = chain.exits, first + size
         add((x, ABSENT, ABSENT, size, 0, ABSENT, False))
@@ -81,9 +86,11 @@ class SweepBuilder:
         if lumping:
             coarse = levels[0].chain.size
             coarse_rhs, coarse_x = self._allocate(coarse), self._allocate(coarse)
-            restriction = self._place(_restricted_residual(chain, lumping.aggregates, coarse))
-            prolongation = self._place(_prolongation(lumping))
-            del chain, lumping
+            shares, whole = lumping.shares.astype(np.float32), np.ones(size, np.float32)
+            down, up = (shares, whole) if self._transposed else (whole, shares)
+            restriction = self._place(_restricted_residual(chain, lumping.aggregates, down, coarse))
+            prolongation = self._place(_prolongation(lumping.aggregates, up))
+            del chain, lumping, shares, whole, down, up
             add((coarse_rhs, ABSENT, x, coarse, restriction, ABSENT, False))
             self._visit(levels, coarse_rhs, coarse_x, min(sweeps + _MORE_SWEEPS, _MOST_SWEEPS))
             add((x, x, coarse_x, size, prolongation, ABSENT, False))
@@ -91,14 +98,16 @@ class SweepBuilder:
             add((*sweep, number % 2 == 0))
 
 
-def _prolongation(lumping: Lumping) -> _Rows:
-    kept = lumping.aggregates != LEFT_OUT
+def _prolongation(aggregates: np.ndarray, weights: np.ndarray) -> _Rows:
+    kept = aggregates != LEFT_OUT
     starts = np.append(0, kept.cumsum()).astype(np.uint32)
-    return starts, lumping.aggregates[kept].view(np.uint32), lumping.shares[kept].astype(np.float32)
+    return starts, aggregates[kept].view(np.uint32), weights[kept]
 
 
 @jit
-def _restricted_residual(chain: Inflows, aggregates: np.ndarray, count: int) -> _Rows:
+def _restricted_residual(
+    chain: Inflows, aggregates: np.ndarray, weights: np.ndarray, count: int
+) -> _Rows:
     """Return R U. After a sweep from zero, the residual is the flow U x from later states."""
     starts, sources, rates, _, _ = chain
     firsts, members = members_of(aggregates, count)
@@ -107,7 +116,7 @@ def _restricted_residual(chain: Inflows, aggregates: np.ndarray, count: int) -> 
     for aggregate in range(count):
         for i in members[firsts[aggregate] : firsts[aggregate + 1]]:
             for k in range(starts[i], starts[i + 1]):
-                columns[end], values[end] = sources[k], rates[k]
+                columns[end], values[end] = sources[k], weights[i] * rates[k]
                 end += sources[k] > i
         ends[aggregate + 1] = end
     return ends, columns[:end], values[:end]

@@ -125,7 +125,7 @@ def _fixed_steps(
                 "use the default solver, or allow it more iterations"
             )
         values, integrals = np.split(solved.weights[::-1], 2)[::-1]
-        earned = length * integrals @ scaled.rewards_of(solved.stack)
+        earned = length * scaled.integrands(solved.stack, integrals)
         for time, weights, integral in zip(times, values, earned, strict=True):
             backend.lincomb(scaled.start, weights[None], solved.stack)
             yield State(time, scaled.start, np.nan, integral)

@@ -1,9 +1,9 @@
 """Chooses the order and the windows that meet a tolerance.
 
-exp(Gt) never enlarges an error in the L1 norm, so the errors of successive windows at worst add
-up. That sum is safe on any chain. A *leap* does better on a non-oscillatory chain: it crosses a
-long span in a few equal windows, each of which damps the fast errors of those before it. What is
-left is about the last window's error times the number of windows.
+exp(Gt) never enlarges an error, so the errors of successive windows at worst add up. That sum is
+safe on any chain. A *leap* does better on a non-oscillatory chain: it crosses a long span in a few
+equal windows, each of which damps the fast errors of those before it. What is left is about the
+last window's error times the number of windows.
 
 A window's truncation error is estimated by *probes*, which are differences of the solution of one
 order above the scheme's (see `scheme.py`). The error per unit time goes as the window's length to
@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 
 from ...backends import Array
-from ...backends.interface import L1
 from ...errors import ConvergenceError
 from ...linalg.solver import Solvers
 from ..implicit import work_done
@@ -246,16 +245,17 @@ class Controller:
         probes = formulas.dense_probes if len(places) else formulas.end_probes
         probes = probes if probed else probes[:0]
         outputs = [form(at) for at in places for form in (formulas.value, formulas.integral)]
-        whole = [formulas.integral(1)] if len(self.scaled.rewards) else []
+        whole = [formulas.integral(1)] if self.scaled.problem.integrates else []
         rows = np.array([formulas.value(1), *probes[::-1], *whole, *outputs])
         watched = 1 + len(probes) if len(places) else 1 + probed
         solved, truncation = self.window.solve(length, rows, watched, tol, smooth), math.inf
         if probed:
-            measures = self.backend.measured(solved.stack, solved.weights[1 : 1 + len(probes)])
-            largest = float(measures[:, L1].max())
-            truncation = max(self.scaled.problem.ranks.gather("probes", largest))
-        earned = length * solved.weights[1 + len(probes) :] @ self.scaled.rewards_of(solved.stack)
-        over_window, to_outputs = earned[: len(whole)].ravel(), earned[len(whole) + 1 :: 2]
+            norms = self.scaled.operator.norms(solved.stack, solved.weights[1 : 1 + len(probes)])
+            truncation = max(self.scaled.problem.ranks.gather("probes", float(norms.max())))
+        # The integral over the window comes first, and that to each output two rows after the last.
+        integrals = solved.weights[1 + len(probes) + (not whole) :: 2]
+        earned = length * self.scaled.integrands(solved.stack, integrals)
+        over_window, to_outputs = earned[: len(whole)].ravel(), earned[len(whole) :]
         return _Attempt(solved, truncation, over_window, to_outputs)
 
     def _evaluate(self, solved: Solved, row: int, out: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backends import Array
-from ...backends.interface import EPSILON, L1, SUM
+from ...backends.interface import EPSILON, NORM, SUM
 from ...linalg.solver import Solvers, StoppingCriterion
 from ..integrator import ScaledProblem
 from .scheme import Scheme
@@ -69,10 +69,10 @@ class Diagonal(Window):
         super().__init__(scaled, scheme, solvers)
         assert scheme.fractions is not None
         self.poles, self.residues = scheme.fractions
-        self.ranks, count = scaled.problem.ranks, len(self.poles)
+        self.ranks, count = scaled.problem.ranks.shifts, len(self.poles)
         self.most_iterations = 0
         # Every rank must split the poles alike, so all go by the one with the least memory.
-        room = min(self.ranks.gather("room", self.operator.room() / self.ranks.on_node))
+        room = min(self.ranks.gather("room", self.operator.room()))
         each, systems = 2 * (1 + solvers.vectors_per_plane), -(-count // self.ranks.size)
         if room < each * systems + 1:
             systems = int(np.clip((room - 2 * _FEWEST_ROWS) // each, 1, systems))
@@ -131,13 +131,15 @@ class Diagonal(Window):
             self.backend.lincomb(x, (1 / shifts).view(float)[:, None], self.start)
         info = self.solver.solve(x, shifts, self.start, criterion, smooth)
         self.most_iterations = max(self.most_iterations, info.iterations)
-        measures = self.backend.measured(x)
+        measures = self.operator.measured(x)
         sums = np.ascontiguousarray(measures[:, SUM]).view(complex)
+        if self.operator.space.is_backward and np.isfinite(sums).all():
+            sums = 1 / shifts  # Values have no known sum, and so are left as they are.
         if not (math.isfinite(info.error) and (abs(sums * shifts - 1) < _WRONG_SUM).all()):
             return Solved(np.zeros((len(residues), len(stack))), stack, math.inf, False)
         # Each solution must sum to 1 / shift. Enforcing that removes most of the round-off.
         weights = _on_planes(residues / (sums * shifts))
-        rounding = EPSILON * (abs(weights) @ measures[:, L1]).max()
+        rounding = EPSILON * (abs(weights) @ measures[:, NORM]).max()
         weights = np.hstack([np.zeros((len(weights), 1)), weights])
         regained = float((residues[0] @ (1 / shifts - sums)).real)
         leak = _LEAK * abs(residues[0] / shifts) @ (1 + 1 / abs(shifts))

@@ -2,7 +2,7 @@
 
 Each step applies ``Z = shift (shift I - G)⁻¹`` to the last vector, by an inexact solve, and
 orthogonalises the result by classical Gram-Schmidt. This gives ``Z V = V H + F``, with H upper
-Hessenberg. The vectors have an L1 norm of 1, since that is the norm of the error. `projection.py`
+Hessenberg. The vectors have a size of 1 in the norm of the error, L1 or maximum. `projection.py`
 needs only this relation and the norms of F's columns, and not that V is orthogonal.
 """
 
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import Array
-from ...backends.interface import EPSILON, L1, SQUARES, SUM
+from ...backends.interface import EPSILON, NORM, SQUARES, SUM
 from ...linalg.solver import ShiftedSolver, StoppingCriterion
 from ..integrator import ScaledProblem
 from ..unfinished import SavedWork
@@ -23,7 +23,8 @@ from .projection import Projection
 from .sketch import WORTH_SAMPLING, Sketch
 
 # A vector is sampled only if it is spread over this share of its entries, as measured by its
-# squared L1 norm over its sum of squares. A sample would miss a more concentrated one.
+# squared L1 norm over its sum of squares, or by that sum over its largest square. A sample would
+# miss a more concentrated one.
 _WELL_SPREAD = 0.004
 _MISJUDGED = 8  # A sample that misses a sum of squares by this factor ends the sampling.
 # Normalising takes a pass over a vector, so it waits while the norm is within this factor of 1.
@@ -31,6 +32,7 @@ _MOST_FACTOR = 100
 # Gram-Schmidt is repeated if the squares that are left are below this share of those removed,
 # since the cancellation has then cost two digits of orthogonality.
 _REORTHOGONALISE = 1e-4
+_TINY = 1e-100  # No vector is divided by a smaller norm.
 _BREAKDOWN = 1e-14  # A new vector with a smaller norm is round-off: the subspace is invariant.
 # Vectors of at least this length are kept in single precision, from the first solve that may have
 # this many times that error.
@@ -40,16 +42,19 @@ _WORTH_ROUNDING, _LOOSE = 50_000, 4
 class Arnoldi:
     """A basis of up to `capacity` steps, which is `exhausted` once it can grow no further.
 
-    For each stored vector, `factors` has the factor that makes its L1 norm 1, `squares` its inner
-    product with itself, and `defects` the L1 error of the step that was taken from it.
+    For each stored vector, `factors` has the factor that makes its norm 1, `squares` its inner
+    product with itself, and `defects` the error of the step that was taken from it.
     """
 
     def __init__(self, scaled: ScaledProblem, solver: ShiftedSolver, capacity: int) -> None:
         self.scaled, self.solver, self.capacity = scaled, solver, capacity
         self.backend, self.basis = scaled.operator.backend, Basis(scaled.operator, capacity + 1)
         self.products = self.backend.zeros((capacity + 3,))
+        self.is_backward = scaled.operator.space.is_backward
         self.sketch: Sketch | None = None
-        self.may_sample = scaled.operator.layout.size > WORTH_SAMPLING
+        #: The length of a vector, over all the ranks that hold a part of it.
+        self.length = scaled.operator.layout.size * scaled.operator.ranks.size
+        self.may_sample = self.length > WORTH_SAMPLING
 
     def restart(self, start: Array, shift: float) -> None:
         """Begin a basis at `start`."""
@@ -61,7 +66,10 @@ class Arnoldi:
         self.basis.restart()
         self.backend.copy(self.basis.latest(0), start)
         measures = self._measure(self.basis.latest(0))
-        self.factors[0], self.squares[0] = 1 / measures[SUM], measures[SQUARES]
+        # A distribution is scaled back to a sum of 1, but values keep their size in the answer.
+        self.unit = max(measures[NORM], _TINY) if self.is_backward else 1.0
+        self.factors[0] = 1 / (self.unit if self.is_backward else measures[SUM])
+        self.squares[0] = measures[SQUARES]
 
     def saved(self) -> tuple[dict[str, Any], list[Array]]:
         """Return the values and the vectors that `restore` takes."""
@@ -124,10 +132,10 @@ class Arnoldi:
             self.squares[k + 1] = self._squares(k + 1, measures[SQUARES])
             if self.squares[k + 1] > _REORTHOGONALISE * before:
                 break
-        self.size, norm = k + 1, float(measures[L1])
+        self.size, norm = k + 1, float(measures[NORM])
         self.hessenberg[k + 1, k] = norm
         self.defects[k] = info.error + EPSILON * abs(self.hessenberg[:, k]).sum()
-        self.factors[k + 1] = 1 / max(norm, 1e-100)
+        self.factors[k + 1] = 1 / max(norm, _TINY)
         if self.sketch and _MISJUDGED * self.squares[k + 1] < measures[SQUARES]:
             self.sketch, self.may_sample, self.oblique = None, False, self.size + 1
         self.exhausted = norm < _BREAKDOWN or self.size == self.capacity
@@ -158,18 +166,19 @@ class Arnoldi:
 
     def weights(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the weights on the stored vectors that `coefficients` stand for."""
-        return coefficients * self.factors[: self.size]
+        return coefficients * (self.unit * self.factors[: self.size])
 
     @cached_property
     def _sampler(self) -> Sketch:
-        return Sketch(self.backend, self.scaled.operator.layout.size, self.capacity + 1)
+        operator = self.scaled.operator
+        return Sketch(self.backend, operator.layout.size, self.capacity + 1, operator.ranks.size)
 
     def _choose_inner_product(self) -> None:
         """Sample if the first solution is spread out."""
-        length = self.scaled.operator.layout.size
         if self.may_sample:
             measures = self._measure(self.basis.latest(1))
-            if measures[L1] ** 2 > _WELL_SPREAD * length * measures[SQUARES]:
+            ratio = measures[NORM] ** 2 / max(measures[SQUARES], _TINY**2)
+            if (1 / max(ratio, _TINY) if self.is_backward else ratio) > _WELL_SPREAD * self.length:
                 self.sketch = self._sampler
                 self.squares[0] = self._squares(0, self.squares[0])
 
@@ -199,5 +208,5 @@ class Arnoldi:
         return self._measure(self.sketch.take(number, self.basis.latest(number)))[SQUARES]
 
     def _measure(self, vector: Array) -> np.ndarray:
-        self.backend.measure(self.products[:3], np.ones((1, 1)), vector)
+        self.scaled.operator.measure(self.products[:3], np.ones((1, 1)), vector)
         return self.backend.download(self.products[:3]).copy()

@@ -39,6 +39,7 @@ _USABLE_MISS = 1e-6  # Modes that add up to e₁ within this still serve for the
 _SINGULAR = 1e10  # Coordinates this large show that the eigenvectors are dependent.
 _DIVERGED = 1e50  # Coefficients this large come from a spurious Ritz value, and mean nothing.
 _EXPM_SHARE = 1 / 4  # Of the tolerance, for the round-off of the ordinary exponential.
+_NEARLY_THERE = 30  # An estimate within this many tolerances may be its own round-off.
 _MOST_PADE_STEPS = 1e9  # They are taken by squaring, so this allows about 30 squares.
 
 
@@ -48,7 +49,7 @@ class Projection:
     Parameters
     ----------
     defects : ndarray
-        The L1 norms of the errors of the inner solves, and then that of the next vector.
+        The norms of the errors of the inner solves, and then that of the next vector.
     non_oscillatory, radius : bool, float
         The spectrum of G lies in the Gershgorin disc of this radius, and near the real axis if the
         chain is non-oscillatory.
@@ -114,8 +115,32 @@ class Projection:
             # Round-off inflates either way to the gains, so the smaller is the better.
             same = self.miss < _USABLE_MISS and ritz.real.max() <= _GROWING
             gains = np.minimum(gains, solved) if same else solved
+            # Both ways have a floor of round-off, which would hide a basis that has converged.
+            if self.tol / 2 < _SAFETY * gains[-1] * self.defects[-1] < _NEARLY_THERE * self.tol:
+                gains[-1] = min(gains[-1], self._last_gain(time, mean, z))
         truncation, inexact = gains[-1] * self.defects[-1], gains @ self.defects[:-1]
         return float(_SAFETY * truncation), float(_SAFETY * inexact + rounding)
+
+    def _last_gain(self, time: float, mean: bool, z: np.ndarray) -> float:
+        """Return the largest size of the last g_j, or inf if round-off would spoil it.
+
+        The exponential of the small matrix, bordered by the samples `z`, holds its divided
+        differences at them without a subtraction. That costs more than the other ways do.
+        """
+        size, shift, inverse = (
+            len(self.first),
+            self.shift * time,
+            np.linalg.pinv(self.hessenberg, 0),
+        )
+        bordered = np.diag(np.concatenate([np.zeros(size + 1), z]))
+        bordered[:size, :size] = shift * (np.eye(size) - inverse)
+        bordered[0, size], bordered[size if mean else 0, size + 1 :] = 1, 1
+        if not EPSILON * np.linalg.norm(bordered, 1) < _EXPM_SHARE * self.tol:
+            return np.inf
+        with np.errstate(all="ignore"):
+            slopes = (shift - z) * scipy.linalg.expm(bordered)[:size, size + 1 :]
+            gains = abs(inverse[-1] @ slopes) + EPSILON * abs(inverse[-1]) @ abs(slopes)
+        return float(np.nan_to_num(gains.max(), nan=np.inf, posinf=np.inf))
 
     def _without_modes(self, time: float, mean: bool) -> tuple[np.ndarray, float]:
         """Return the coefficients and their rounding error.

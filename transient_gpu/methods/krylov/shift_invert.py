@@ -39,7 +39,7 @@ from .projection import Projection
 log = logging.getLogger(__name__)
 # The size of a basis.
 _FEWEST_STEPS = 12  # A smaller basis would restart too often to get anywhere.
-_OTHER_VECTORS = 5  # Memory for this many vectors is left free for the rest of the solve.
+_OTHER_VECTORS = 5  # Memory for at least this many vectors is left free for the rest of the solve.
 # For the progress bar only: the usual size is a base, and a multiple of a power of the advection
 # ratio.
 _USUAL_SIZE, _SIZE_PER_ADVECTION, _ADVECTION_POWER = 22, 4, 1.3
@@ -129,12 +129,29 @@ class Krylov(Implicit):
         return _FEWEST_STEPS + 1 + _OTHER_VECTORS
 
     def integrate(self, scaled: ScaledProblem) -> Iterator[State]:
-        solver = (self.solver or AutoSolver()).prepare(scaled.operator)(1)
-        room = scaled.operator.room() - _OTHER_VECTORS
+        return self._run(scaled).states()
+
+    def basis(self, scaled: ScaledProblem) -> tuple[Arnoldi, Projection, float]:
+        """Return one basis that serves the last time, with its small problem and its error."""
+        run = self._run(scaled)
+        for _ in range(2):
+            projection, errors, solves_at_fault = run._build(scaled.times[-1:], scaled.tol)
+            if projection and errors[0] <= scaled.tol:
+                return run.arnoldi, projection, float(errors[0])
+            if not solves_at_fault:
+                break
+            run.strictness *= _STRICTER
+        raise run._error("one basis falls short")
+
+    def _run(self, scaled: ScaledProblem) -> "_Run":
+        settings = self.solver or AutoSolver()
+        solver, room = settings.prepare(scaled.operator)(1), scaled.operator.room()
+        # The solver allocates later. With little room it does without acceleration.
+        room -= max(min(settings.vectors_per_plane() + 1, room / 3), _OTHER_VECTORS)
         capacity = int(min(max(room, _FEWEST_STEPS), self.max_vectors))
         if scaled.unfinished:
             capacity = max(capacity, scaled.unfinished.values["hessenberg"].shape[1])
-        return _Run(scaled, Arnoldi(scaled, solver, capacity)).states()
+        return _Run(scaled, Arnoldi(scaled, solver, capacity))
 
 
 @dataclass
@@ -319,7 +336,7 @@ class _Run:
 
     def _errors(self, projection: Projection, spans: np.ndarray) -> np.ndarray:
         """Return, for each span, the error due to the basis's end and that due to its solves."""
-        means = [False, True][: 1 + bool(len(self.scaled.rewards))]
+        means = [False, True][: 1 + self.scaled.problem.integrates]
         errors = np.max([[projection.errors(span, mean) for span in spans] for mean in means], 0)
         return np.where(np.isnan(errors), np.inf, errors)
 
@@ -341,11 +358,16 @@ class _Run:
             if time == times[-1]:  # This one outlives the basis.
                 backend.copy(scaled.start, vector)
                 vector = scaled.start
-            if rewards.size:
-                mean = arnoldi.weights(projection.coefficients(span, mean=True))
-                integrals = integrals + span * mean @ rewards
+            if scaled.problem.integrates:
+                mean = span * arnoldi.weights(projection.coefficients(span, mean=True))
+                integrals = integrals + (mean @ rewards if rewards.size else self._values(mean))
             self.state = State(time, vector, origin.error + errors[number], integrals)
             yield self.state
+
+    def _values(self, weights: np.ndarray) -> np.ndarray:
+        """Return a combination of the basis on the host, as a backward problem integrates it."""
+        self.arnoldi.basis.lincomb(vector := self.scaled.operator.vectors(1), weights[None])
+        return self.scaled.integrands(vector)[0]
 
     def _error(self, reason: str) -> ConvergenceError:
         return ConvergenceError(

@@ -19,11 +19,15 @@ WORTH_SAMPLING = 12 * GRANULE * _GRANULES
 
 
 class Sketch:
-    """The `samples` of up to `count` vectors of a given `length`, scaled to keep their norms."""
+    """The `samples` of up to `count` vectors of a given `length`, scaled to keep their norms.
 
-    def __init__(self, backend: Backend, length: int, count: int) -> None:
-        stride, size = length / GRANULE / _GRANULES, GRANULE * _GRANULES
-        granules = stride * (np.arange(_GRANULES) + np.random.default_rng(0).random(_GRANULES))
+    If the vectors are split over so many `ranks`, each takes its share of the sample.
+    """
+
+    def __init__(self, backend: Backend, length: int, count: int, ranks: int = 1) -> None:
+        taken = -(-_GRANULES // ranks)
+        stride, size = length / GRANULE / taken, GRANULE * taken
+        granules = stride * (np.arange(taken) + np.random.default_rng(0).random(taken))
         columns = np.add.outer(GRANULE * granules.astype(int), np.arange(GRANULE)).ravel()
         entries = np.full(size, np.sqrt(stride)), columns, np.arange(size + 1)
         self._select = backend.sparse(sp.csr_array(entries, shape=(size, length)))

@@ -203,7 +203,8 @@ def truncate(problem: Problem, duration: float, risk: float = 0.0) -> Truncation
     """Find a box that the mass leaves within `duration` with a probability of at most `risk`.
 
     The bound needs the rates throughout the box, so a trial box is grown until it contains the box
-    that its own rates give. Without a `risk`, every state is taken.
+    that its own rates give. Without a `risk`, every state is taken. So it is in a backward
+    problem, where every state is a start.
     """
     chain, start = problem.chain, problem.start.distribution
     whole = tuple(map(range, chain.shape))
@@ -212,6 +213,10 @@ def truncate(problem: Problem, duration: float, risk: float = 0.0) -> Truncation
         ratio, time = one_way_travel(problem, duration) if rate * duration > _LONG else (0, 0)
         return Truncation(
             chain, whole, duration, 0, rate, ratio, travel_time=time, lasting_advection=ratio
+        )
+    if problem.space.is_backward:
+        return _from_every_start(
+            chain, duration, min(problem.times[0] - problem.start.time, duration)
         )
     held = [
         (span.start + np.flatnonzero(values > 0), values[values > 0])
@@ -247,6 +252,18 @@ def truncate(problem: Problem, duration: float, risk: float = 0.0) -> Truncation
     box = whole if any(short) else box
     truncated, escape = chain.window(box), risk * (box != whole)
     return Truncation(truncated, box, duration, escape, max_exit_rate, ratio, occupied, 0, lasting)
+
+
+def _from_every_start(chain: Chain, duration: float, first: float) -> Truncation:
+    """Describe the whole lattice, by the start from which the mass travels farthest."""
+    whole = tuple(map(range, chain.shape))
+    axes, max_exit_rate = _profile(chain, whole)
+    held = []
+    for axis, size in zip(axes, chain.shape, strict=True):
+        _, end = max((axis.bump(end, size, duration), end) for end in (0, size - 1))
+        held.append((np.array([end]), np.ones(1)))
+    ratio, _, lasting = _spreading(axes, held, whole, chain.shape, (first, duration))
+    return Truncation(chain, whole, duration, 0, max_exit_rate, ratio, chain.size, 0, lasting)
 
 
 def _spreading(

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 
 from ...errors import ConvergenceError
+from ...support.resources import lack_of_memory
 from ..method import Method
 from ..overrun import Allowance, OverrunError, limited
 from ..problem import Problem, RoundOffError, Snapshot
@@ -38,14 +39,14 @@ def first_that_works(
             snapshots = method.advance_on(problem, truncation.chain, truncation.box)
             if allowance and not failures:
                 snapshots = limited(snapshots, problem.counters, allowance)
-            for snapshot in method.checked(snapshots, problem.counters):
+            for snapshot in method.checked(snapshots, problem):
                 if snapshot.time > reached:
                     reached = snapshot.time
                     yield snapshot
                 if attempts and snapshot.time < problem.times[-1]:
                     problem = problem.resumed(snapshot)
             return
-        except (ConvergenceError, MemoryError) as error:
+        except (ConvergenceError, lack_of_memory()) as error:
             log.info("%s gave up after t=%g: %s", method.name, problem.start.time, error)
             if allowance and isinstance(error, OverrunError):
                 others = (other for other in methods if other != allowance.runner_up)

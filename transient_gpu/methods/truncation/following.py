@@ -11,6 +11,8 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 from ...errors import ConvergenceError
+from ...support.ranks import ALONE
+from ...support.resources import lack_of_memory
 from ..implicit import Implicit
 from ..problem import Problem, Snapshot
 from .bounds import Truncation
@@ -30,7 +32,7 @@ def is_worth_following(
     problem: Problem, truncation: Truncation, plan: Plan, explicit: Planner
 ) -> bool:
     """Whether a forecast may do better than the `truncation` that was bounded in advance."""
-    if plan.cost <= _WORTH_FOLLOWING:
+    if plan.cost <= _WORTH_FOLLOWING or (problem.insists and not problem.chain.is_lazy):
         return False
     if isinstance(plan.methods[0], Implicit):
         if truncation.lasting_advection >= _BEYOND_A_BASIS:
@@ -51,7 +53,8 @@ def followed(
     while len(problem.times) and problem.budget > least_budget:
         begun, was_unstable = problem.start.time, problem.counters.unstable
         try:
-            on_host = problem.start.distribution.on_host()
+            ranks = problem.ranks.slabs if problem.chain.is_lazy else ALONE
+            on_host = problem.start.distribution.among(ranks)
             problem = replace(problem, start=problem.start._replace(distribution=on_host))
             if problem.chain.is_lazy:
                 snapshots = _on_next_box(problem, planner, follower)
@@ -66,7 +69,7 @@ def followed(
             log.info("after t=%g %s, which is widened", problem.start.time, escape)
             follower.failed(escape.masses)
             continue
-        except (ConvergenceError, MemoryError) as error:
+        except (ConvergenceError, lack_of_memory()) as error:
             if problem.counters.unstable != was_unstable:
                 continue  # Without Chebyshev's recurrence, the planner has another method to offer.
             log.info("the mass is followed only to t=%g: %s", problem.start.time, error)
@@ -87,7 +90,7 @@ def _on_next_box(problem: Problem, planner: Planner, follower: Follower) -> Iter
     snapshots = first_that_works(noting_rim(part, most_escape), truncation, plan.methods)
     # A method whose box fails has added nothing to the answer, and this takes back its credit.
     snapshots = with_escape(snapshots, box, problem.chain.shape, most_escape)
-    return plan.methods[0].checked(snapshots, problem.counters)
+    return plan.methods[0].checked(snapshots, problem)
 
 
 def _on_next_states(

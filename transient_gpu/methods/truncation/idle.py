@@ -23,7 +23,7 @@ def active_states(problem: Problem) -> np.ndarray | None:
     They stay the same as time goes on, so a resumed solve finds the same ones.
     """
     chain = problem.chain
-    if chain.is_lazy or len(chain.shape) > 1:
+    if chain.is_lazy or len(chain.shape) > 1 or problem.space.is_backward or problem.insists:
         return None
     if chain.size < max(_FEWEST_STATES, _STATES_PER_JUMP * chain.nnz):
         return None

@@ -18,6 +18,7 @@ from ...chains.distributions import Box, Patch, slices
 from ...chains.successors import Successors
 from ...errors import ConvergenceError
 from ...linalg.multigrid.suitability import suits_halving
+from ...support.resources import lack_of_memory
 from ..overrun import OverrunError
 from ..problem import Problem, Snapshot
 from ..unfinished import SavedWork
@@ -50,7 +51,7 @@ def on_likely_states(
         return
     except OverrunError:
         raise  # The whole box would take longer still.
-    except (ConvergenceError, MemoryError) as error:
+    except (ConvergenceError, lack_of_memory()) as error:
         log.info("the likely states are given up after t=%g: %s", reached, error)
     # The start still has the whole budget, and is no dearer to begin from than a later time.
     rest = problem.but(times=problem.times[problem.times > reached])

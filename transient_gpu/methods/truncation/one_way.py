@@ -33,6 +33,8 @@ def one_way_travel(problem: Problem, duration: float) -> tuple[float, float]:
         return 0.0, 0.0
     one_way = np.repeat(classes, np.diff(graph.indptr)) != classes[graph.indices]
     start = _start(problem)
+    if problem.space.is_backward:  # The travel is longest from the classes that no jump enters.
+        start = 1.0 * ~np.isin(classes, classes[graph.indices[one_way]])
     sources = np.flatnonzero(start >= start.max() / len(start))
 
     def distances(lengths: np.ndarray | float) -> np.ndarray:

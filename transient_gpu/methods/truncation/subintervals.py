@@ -21,7 +21,8 @@ _ESCAPE_SHARE = 1e-4
 _WORTH_A_BOX = 2000  # States. On fewer, a box saves less time than finding it takes.
 _WORTH_A_NEW_BOX = 1.2e8  # Nanoseconds. Less work would not repay a second set-up.
 _BYTES_PER_STATE = 48  # The six vectors of the leanest method.
-_HUGE = 1e9  # States. No method fits a larger box, so its subinterval is cut whatever that costs.
+# States on a rank. No method fits a larger box, so its subinterval is cut whatever that costs.
+_HUGE = 1e9
 # Output times this many times earlier than the end need a Krylov basis of their own anyway.
 _FAR_APART = 4
 # A box must have at most this share of the states to be worth its set-up. The first share suffices
@@ -39,6 +40,8 @@ def by_subintervals(
     Given a planner of `explicit` methods too, the box first follows the mass for as long as that
     is the cheaper way.
     """
+    if problem.space.is_backward:
+        explicit = None
     while len(problem.times):
         left = problem.times[-1] - problem.start.time
         truncation = _bounded(problem, left)
@@ -67,9 +70,10 @@ def _bounded(problem: Problem, duration: float) -> Truncation:
     risk = _ESCAPE_SHARE * problem.budget * (problem.chain.size > _WORTH_A_BOX)
     truncation = truncate(problem, duration, risk)
     require_memory(
-        _BYTES_PER_STATE * truncation.occupied,
+        (needed := _BYTES_PER_STATE * truncation.occupied) / problem.ranks.slabs.size,
         f"following the probability over about {truncation.occupied:.2g} states",
         "use a shorter horizon or smaller capacities",
+        if_split=None if problem.space.is_backward else needed,
     )
     return truncation
 
@@ -88,12 +92,12 @@ def _next_subinterval(
         shorter = _bounded(problem, duration)
         return shorter if shorter.chain.size < share * truncation.chain.size else None
 
-    if not problem.chain.is_lazy or plan.cost <= _WORTH_A_NEW_BOX:
+    if not problem.chain.is_lazy or problem.space.is_backward or plan.cost <= _WORTH_A_NEW_BOX:
         return truncation, plan
     if early := _latest_early_output(problem, truncation.duration, shortened):
         return early, planner(problem, early)
     while plan.cost > _WORTH_A_NEW_BOX and truncation.jumps > FEWEST_JUMPS:
-        fits = truncation.chain.size < _HUGE
+        fits = truncation.chain.size < _HUGE * problem.ranks.slabs.size
         cut, share = (2, _SMALLER) if fits else (_HUGE_CUT, math.inf)
         shorter = shortened(truncation.duration / cut, share)
         if shorter is None:

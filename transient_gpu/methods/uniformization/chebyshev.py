@@ -19,9 +19,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ...chains import Chain
 from ...errors import ConvergenceError
 from ..integrator import Integrator, ScaledProblem, State
-from ..problem import Counters, Problem, Snapshot
+from ..problem import Problem, Snapshot
+from ..splitting import Fit, explicit_fit
 from ..truncation.rim import EscapeError, taken_up
 from ..unfinished import SavedWork
 from .recurrence import GrowthError, Recurrence, recurrence_length
@@ -60,18 +62,21 @@ class Chebyshev(Integrator):
 
     name = "chebyshev"
 
+    def fit(self, chain: Chain) -> Fit:
+        return explicit_fit(chain)
+
     def fewest_vectors(self) -> float:
         return 6
 
     def take_up(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
         return taken_up(super().take_up, problem, saved)
 
-    def checked(self, snapshots: Iterator[Snapshot], counters: Counters) -> Iterator[Snapshot]:
+    def checked(self, snapshots: Iterator[Snapshot], problem: Problem) -> Iterator[Snapshot]:
         """Note any failure too, since the planner would otherwise choose this method for ever."""
         try:
-            yield from super().checked(snapshots, counters)
+            yield from super().checked(snapshots, problem)
         except (ConvergenceError, MemoryError) as error:
-            counters.unstable |= not isinstance(error, EscapeError)
+            problem.counters.unstable |= not isinstance(error, EscapeError)
             raise
 
     def march(self, scaled: ScaledProblem) -> Iterator[State]:

@@ -13,9 +13,11 @@ https://en.wikipedia.org/wiki/Uniformization_(probability_theory)
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ...chains import Chain
 from ..costs import costs_of
 from ..integrator import Integrator, ScaledProblem, State
 from ..problem import Problem, Snapshot
+from ..splitting import Fit, explicit_fit
 from ..truncation.bounds import Truncation
 from ..truncation.plans import Plan
 from ..truncation.rim import taken_up
@@ -44,6 +46,9 @@ class Uniformization(Integrator):
     def take_up(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
         return taken_up(super().take_up, problem, saved)
 
+    def fit(self, chain: Chain) -> Fit:
+        return explicit_fit(chain)
+
     def fewest_vectors(self) -> float:
         return 6
 
@@ -51,5 +56,6 @@ class Uniformization(Integrator):
         operator, end = scaled.operator, scaled.times[-1]
         rate = operator.max_exit_rate / operator.scale
         steps = f"{rate * end:.2g} steps of uniformization"
-        scaled.problem.require_budget(rounding(rate * end) / _ROUND_OFF_SHARE, steps)
+        lost = rounding(rate * end * operator.space.drift)
+        scaled.problem.require_budget(lost / _ROUND_OFF_SHARE, steps)
         return Recurrence(scaled, self).states(ellipse_height=1)

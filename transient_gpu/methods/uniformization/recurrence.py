@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends import Array
-from ...backends.interface import EPSILON, L1, SUM
+from ...backends.interface import EPSILON, SUM
+from ...operators.space import LEAK_PER_ROUNDING
 from ..integrator import ScaledProblem, State
 from ..method import Method
 from .mixture import Mixture, mass
@@ -34,9 +35,6 @@ _TAIL_SHARE = 1e-3
 _TAIL_COUNTS = 3
 # At a usual tolerance, a tail is this many standard deviations long, and this many steps more.
 _TAIL_DEVIATIONS, _TAIL_STEPS = 6.7, 5
-# `rounding` allows an eighth of an epsilon per jump. The rounded diagonal may leak a whole one,
-# which scaling the sum takes back, so the check of the mass must allow this many times as much.
-_LEAK_PER_ROUNDING = 8
 # A step may drop values below this share of the tail. On as many states as any memory holds, they
 # add up to far less than the round-off that `rounding` allows for that step.
 _NEGLIGIBLE_SHARE = 1e-30
@@ -46,12 +44,13 @@ def rounding(jumps: float, ellipse_height: float = 1.0) -> float:
     """Estimate the round-off that so many jumps can pile up, if it all leans one way.
 
     That is 4 epsilons and an eighth of one per jump, and up to 4 times as much with momentum.
+    The caller multiplies the jumps by the `drift` of its space.
     """
     return EPSILON * (4 + jumps / 8) * (4 - 3 * ellipse_height)
 
 
 def tolerable_growth(jumps: float, ellipse_height: float, tol: float) -> float:
-    """Return how far the L1 norm of a step may exceed its sum before the error exceeds `tol`."""
+    """Return how far the norm of a step may exceed its sum before the error exceeds `tol`."""
     return tol / (_TAIL_COUNTS * _TAIL_SHARE * tol + rounding(jumps, ellipse_height))
 
 
@@ -118,8 +117,10 @@ class Recurrence:
         operator, self.unfinished = scaled.operator, scaled.unfinished
         self.scaled, self.method, self.backend, self.steps = scaled, method, operator.backend, 0
         self.rate = operator.max_exit_rate / operator.scale
-        #: The sums for each output: p(t), and its integral if there are rewards.
-        self.each = 2 if len(scaled.rewards) else 1
+        #: The rate of the jumps that `rounding` counts.
+        self.drift = self.rate * operator.space.drift
+        #: The sums for each output: p(t), and its integral if that is wanted.
+        self.each = 2 if scaled.problem.integrates else 1
         room = operator.room() / 2 / self.each
         self.slots = int(np.clip(room, 1, min(_SLOTS, len(scaled.times))))
         if scaled.unfinished:
@@ -145,7 +146,7 @@ class Recurrence:
         restarts = now + longest * np.arange(1, math.floor((end - now) / longest))
         times = np.union1d(scaled.times[scaled.times < end], [*restarts, end])
         times = times[times > now]
-        most_growth = tolerable_growth(self.rate * (end - now), ellipse_height, tol)
+        most_growth = tolerable_growth(self.drift * (end - now), ellipse_height, tol)
         tail = _TAIL_SHARE * tol / max(len(times), 1)
         while len(times := times[times.searchsorted(self.state.time, "right") :]):
             ahead = times[: max(times.searchsorted(self.state.time + longest, "right"), 1)]
@@ -189,14 +190,16 @@ class Recurrence:
                 self._take(mix, self._weights(outputs, number, mix.step, count // 2 * 2))
                 scaled.reached((mix.origin + mix.step * pace) / scaled.times[-1], inside)
             sums = self.sums[number % self.slots * self.each :][: self.each]
-            jumps = self.rate * (time - mix.origin)
+            jumps = self.drift * (time - mix.origin)
             lost = rounding(jumps, mix.ellipse_height) - rounding(0, mix.ellipse_height)
             error = mix.spent + mix.growth * (_TAIL_COUNTS * mixture.left_out + lost)
-            total = backend.measured(sums[:1])[0, SUM]
-            allowed = scaled.problem.spent + error + _LEAK_PER_ROUNDING * mix.growth * lost
-            self.method.require_mass(total, 0, allowed, scaled.operator.size)
+            total = 1.0
+            if not scaled.operator.space.is_backward:
+                total = backend.measured(sums[:1])[0, SUM]
+                allowed = scaled.problem.spent + error + LEAK_PER_ROUNDING * mix.growth * lost
+                self.method.require_mass(total, 0, allowed, scaled.operator.size)
             backend.copy(scaled.start, sums[:1], 1 / total)
-            integrals = self.state.integrals + scaled.rewards_of(sums[-1:])[0]
+            integrals = self.state.integrals + scaled.integrands(sums[-1:])[0]
             if number + self.slots < len(outputs):
                 backend.clear(sums)
             self.state = State(time, scaled.start, error, integrals)
@@ -211,7 +214,7 @@ class Recurrence:
         mix.step, self.steps = mix.step + count, self.steps + count
         if momentum:
             sums = mass(mix.step - np.arange(2), mix.ellipse_height)
-            growth = (self.backend.measured(self.pair)[:, L1] / sums).max()
+            growth = (self.scaled.operator.norms(self.pair) / sums).max()
             if not growth <= mix.most_growth:
                 raise GrowthError(math.log(growth / mix.growth) / count)
             mix.growth = max(mix.growth, growth)

@@ -16,9 +16,9 @@ _WORTH_CUTTING = 0.8  # An axis is left whole rather than cut to more than this 
 class Boxes:
     """Proposes boxes on a `chain`. Their size affects the speed, and never the error's validity."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, may_cut: bool = True) -> None:
         self.shape, self.whole = chain.shape, tuple(map(range, chain.shape))
-        self.may_cut = isinstance(chain, KroneckerChain) and chain.size > _FEWEST_STATES
+        self.may_cut = may_cut and isinstance(chain, KroneckerChain) and chain.size > _FEWEST_STATES
         least = max(_LEAST_MARGIN, _FEWEST_STATES ** (1 / len(self.shape)) / 2)
         #: The least margin, by axis and side.
         self.margins = np.full((len(self.shape), 2), least)

@@ -42,7 +42,7 @@ def stepper_for(
     rates = generator.exit_rates(times)
     rate = max(rates.sum(axis=0).max(), 1 / length)
     # A time is rounded too, which moves a rate in proportion to its slope.
-    jitter = _JITTER * abs(np.diff(rates)).sum(axis=0) @ times[1:]
+    jitter = _JITTER * abs(np.diff(rates)).sum(axis=0) @ abs(times[1:])
     thin = None if problem.needs_gpu else thin_order(chain.frame)
     stepper: Stepper
     if (

@@ -22,11 +22,11 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.interface import EPSILON, L1
+from ...backends.interface import EPSILON
 from ...chains.distributions import Patch
 from ..resident import Resident
 from .generator import VaryingGenerator
-from .rewards import Earnings
+from .rewards import Earnings, Source
 from .stages import StageSolver
 from .stepper import Stepper
 
@@ -57,6 +57,8 @@ class Collocation(Stepper):
         self.planes = frame.vectors(self.scheme.stages + 1)
         self.residual, self.correction = (frame.vectors(self.scheme.stages) for _ in range(2))
         self.backend.upload(self.planes[0], frame.layout.pack(start.values))
+        self.sources = [Source(r, generator) for r in rewards if generator.space.is_backward]
+        rewards = [] if self.sources else rewards
         self.earnings = Earnings(rewards, start.box, generator, self.scheme, self.planes)
         #: The latest step's length, or else 0, and where the next begins within it.
         self.step, self.offset = 0.0, 0.0
@@ -75,7 +77,7 @@ class Collocation(Stepper):
         if math.isinf(left):
             self.step = 0.0
             return self.attempt(time, step, allowance) if self.solver.renew() else left
-        estimate = self._correct(at_checks, scheme.at_checks, allowance / CAUTION)
+        estimate = self._correct(at_checks, scheme.checks, scheme.at_checks, allowance / CAUTION)
         return CAUTION * estimate + left + _ROUNDINGS * EPSILON
 
     def growth(self, slack: float) -> float:
@@ -114,7 +116,10 @@ class Collocation(Stepper):
         """Solve for the increments, and return the error that is left in them."""
         size, contraction = 1.0, _SLOWEST_CONTRACTION
         for self.rounds in range(1, _MOST_ROUNDS + 1):
-            last, size = size, self._correct(coefficients, self.scheme.at_nodes, size)
+            last, size = (
+                size,
+                self._correct(coefficients, self.scheme.nodes, self.scheme.at_nodes, size),
+            )
             if not size < math.inf:
                 break
             self.backend.copy(self.planes[1:], self.correction, keep=1)
@@ -132,13 +137,19 @@ class Collocation(Stepper):
         return math.inf
 
     def _correct(
-        self, coefficients: Sequence[np.ndarray], weights: tuple[np.ndarray, ...], size: float
+        self,
+        coefficients: Sequence[np.ndarray],
+        points: np.ndarray,
+        weights: tuple[np.ndarray, ...],
+        size: float,
     ) -> float:
-        """Solve for the response to the defect at some points, and return its largest norm."""
+        """Solve for the response to the defect at some `points`, and return its largest norm."""
         (values, slopes), residual, correction = weights, self.residual, self.correction
         self.generator.multiply(residual, coefficients, values, self.planes, correction)
         self.backend.lincomb(residual, slopes / -self.step, self.planes, keep=1)
+        for source in self.sources:
+            source.add_to(residual, self.time + self.step * points)
         if not self.solver.solve(correction, residual, size):
             return math.inf
-        norm = float(self.backend.measured(correction)[:, L1].max())
+        norm = float(self.generator.frame.norms(correction).max())
         return norm if norm < math.inf else math.inf

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backends import Array, Backend
-from ...backends.interface import EPSILON, L1, SUM, Matvec
+from ...backends.interface import EPSILON, SUM, Matvec
 from ...chains import Chain
-from ...chains.varying import VaryingChain
+from ...chains.varying import Term, VaryingChain
 from ...operators.factory import load_operator
 from ...operators.operator import Operator
+from ...operators.space import Space
 
 _AT_ONCE = 1 << 20  # Values of a coefficient that also depends on the state.
 
@@ -17,13 +18,20 @@ _AT_ONCE = 1 << 20  # Values of a coefficient that also depends on the state.
 class VaryingGenerator:
     """Multiplies several vectors at once, each by Qᵀ at a time of its own.
 
-    Times are clipped to `inside`. The products are `compensated` if that is set.
+    Times are clipped to `inside`. The products are `compensated` if that is set. On a backward
+    `space` they are with Q, and times are negated, so that they too increase.
     """
 
-    def __init__(self, chain: VaryingChain, inside: tuple[float, float], backend: Backend) -> None:
-        self.chain, self.inside, self.backend = chain, inside, backend
+    def __init__(
+        self,
+        chain: VaryingChain,
+        inside: tuple[float, float],
+        backend: Backend,
+        space: Space = Space.DISTRIBUTIONS,
+    ) -> None:
+        self.chain, self.inside, self.backend, self.space = chain, inside, backend, space
         #: The operator of the chain's frame, which stands for the layout.
-        self.frame = load_operator(chain.frame, backend)
+        self.frame = load_operator(chain.frame, backend, space)
         self.operators = [self.load(term.chain) for term in chain.terms]
         self.compensated = False
         #: The round-off in adding up the terms of the latest product, where it is compensated.
@@ -31,13 +39,17 @@ class VaryingGenerator:
 
     def load(self, chain: Chain) -> Operator:
         """Return the operator of another `chain` on the same states, in the same layout."""
-        operator = load_operator(chain, self.backend)
+        operator = load_operator(chain, self.backend, self.space)
         operator.layout = self.frame.layout
         return operator
 
+    def clock(self, times: np.ndarray) -> np.ndarray:
+        """Return the values of t at which the rates of `times` are read."""
+        return abs(times).clip(*self.inside)
+
     def coefficients(self, times: np.ndarray) -> list[np.ndarray]:
         """Return each term's coefficient, with a row for each time and a column for each case."""
-        return [term.over(times.clip(*self.inside)) for term in self.chain.terms]
+        return [term.over(self.clock(times)) for term in self.chain.terms]
 
     def exit_rates(self, times: np.ndarray) -> np.ndarray:
         """Return a bound on each term's exit rates, in a row, at each of `times`."""
@@ -56,25 +68,35 @@ class VaryingGenerator:
     ) -> None:
         """Set each ``out[i]`` to Qᵀ times ``weights[i] @ planes``, by row i of `coefficients`.
 
-        The first of the `planes` is a distribution.
+        Forwards, the first of the `planes` is a distribution.
         """
         backend, shifts, self.rounding = self.backend, np.zeros(len(out)), 0.0
         terms = zip(self.chain.terms, self.operators, coefficients, strict=True)
         for k, (term, operator, coefficient) in enumerate(terms):
-            if term.rows is None:
-                backend.lincomb(scratch, coefficient * weights, planes)
-            else:
-                backend.lincomb(scratch, weights, planes)
-                values = backend.download(scratch)
-                values[:, operator.slots[term.rows]] *= coefficient
-                backend.upload(scratch, values)
             if k and self.compensated:
                 # Each term conserves probability, but their sum may cancel, and its rounding not.
-                self.rounding += EPSILON * backend.measured(out)[:, L1].max()
-            self._matvec(operator)(out, scratch, shifts, operator.scale, out if k else None)
-        if self.rounding:
+                self.rounding += EPSILON * operator.norms(out).max()
+            matvec, before = self._matvec(operator), out if k else None
+            backend.lincomb(
+                scratch, coefficient * weights if term.rows is None else weights, planes
+            )
+            if term.rows is None or not self.space.is_backward:
+                self._scale(scratch, term, coefficient)
+                matvec(out, scratch, shifts, operator.scale, before)
+            else:  # A coefficient belongs to the state that a jump leaves, so it scales a row of Q.
+                matvec(product := self.frame.vectors(len(out)), scratch, shifts, operator.scale)
+                self._scale(product, term, coefficient)
+                backend.copy(out, product, keep=min(k, 1))
+        if self.rounding and not self.space.is_backward:
             # The true products sum to 0. Over a long step, a leak would outlast all other rounding.
             backend.lincomb(out, -backend.measured(out)[:, SUM, None], planes[:1], keep=1)
+
+    def _scale(self, vectors: Array, term: Term, coefficient: np.ndarray) -> None:
+        """Multiply `vectors` by a `coefficient`, if that depends on the state."""
+        if term.rows is not None:
+            values = self.backend.download(vectors)
+            values[:, self.frame.slots[term.rows]] *= coefficient
+            self.backend.upload(vectors, values)
 
     def _matvec(self, operator: Operator) -> Matvec:
         return operator.compensated_matvec if self.compensated else operator.matvec

@@ -68,7 +68,7 @@ class _March:
         self.panels = piece.panels[piece.panels > self.origin] - self.origin
         self.now, self.end, self.steps, self.step = 0.0, float(self.outputs[-1]), 0, 0.0
         self.error, self.integrals = problem.spent, problem.start.integrals
-        self.boxes = Boxes(self.chain.frame)
+        self.boxes = Boxes(self.chain.frame, may_cut=not problem.space.is_backward)
 
     def snapshots(self) -> Iterator[Snapshot]:
         """Yield the snapshot at each output time, and at the end of each step."""
@@ -111,13 +111,13 @@ class _March:
 
     def _too_abrupt(self) -> ConvergenceError:
         return ConvergenceError(
-            f"the rates change too abruptly at t={self.origin + self.now:.10g} to be followed "
+            f"the rates change too abruptly at t={abs(self.origin + self.now):.10g} to be followed "
             "within tol, beside the rounding of t; smooth them there, or use a larger tol"
         )
 
     def _require_headroom(self, step: float) -> None:
         """Refuse if round-off alone would use up the budget, as a `step` far too short shows."""
-        if step < _SHORTEST * (self.origin + self.now):
+        if step < _SHORTEST * abs(self.origin + self.now):
             raise self._too_abrupt()
         allowance = self._allowance(step)
         noise = self.stepper.attempt(self.origin + self.now, step, allowance / _PROBE_DIVISOR**4)
@@ -177,7 +177,8 @@ class _March:
         require_memory(8 * chain.size, "the states that hold the mass", "use smaller capacities")
         start = Patch(self.box, patch.within(self.box).spread(chain.shape))
         self.error += max(abs(patch.values).sum() - abs(start.values).sum(), 0)
-        generator = VaryingGenerator(chain, self.inside, self.problem.backend(chain.size))
+        backend = self.problem.backend(chain.size)
+        generator = VaryingGenerator(chain, self.inside, backend, self.problem.space)
         self.problem.counters.used(generator.backend)
         ends = self.origin + np.append(self.now, self.panels[self.panels > self.now])
         self.stepper, first_step = stepper_for(self.problem, generator, start, ends)

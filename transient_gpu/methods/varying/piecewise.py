@@ -30,18 +30,7 @@ def over_pieces(method: Method, problem: Problem, start: float) -> Iterator[Snap
 
     The pieces are found from that start, so that a solve that is resumed has the same ones.
     """
-    signals = signals_of(problem.chain, problem.rewards)
-    pieces, hidden = pieces_of(signals, start, problem.times[-1])
-    problem = _charged(
-        problem,
-        signals,
-        hidden,
-        max((p.stop for p in pieces if p.stop < np.inf), default=0) - start,
-    )
-    smooth = [piece for piece in pieces if len(piece.panels)]
-    log.info("t=%g on: %d piece(s), of which %d vary", start, len(pieces), len(smooth))
-    if smooth:
-        _require_choice(method, smooth[0])
+    problem, pieces = cut(method, problem, start)
     if len(pieces) > 1:
         method = reusing_set_up(method, len(pieces))
     for number, piece in enumerate(pieces):
@@ -49,11 +38,26 @@ def over_pieces(method: Method, problem: Problem, start: float) -> Iterator[Snap
             continue
         part = problem.until(piece.stop, share=1 / (len(pieces) - number))
         for snapshot in (
-            _smooth(part, piece) if len(piece.panels) else _constant(method, part, piece)
+            smoothly(part, piece)
+            if len(piece.panels)
+            else over_horizon(method, frozen(part, piece))
         ):
             yield snapshot
             if snapshot.time == piece.stop < problem.times[-1]:
                 problem = problem.resumed(snapshot).but(age=0.0)
+
+
+def cut(method: Method, problem: Problem, start: float) -> tuple[Problem, list[Piece]]:
+    """Return the problem, charged for what the cuts may hide, and its pieces from `start` on."""
+    signals = signals_of(problem.chain, problem.rewards)
+    pieces, hidden = pieces_of(signals, start, problem.times[-1])
+    span = max((piece.stop for piece in pieces if piece.stop < np.inf), default=0) - start
+    problem = _charged(problem, signals, hidden, span)
+    smooth = [piece for piece in pieces if len(piece.panels)]
+    log.info("t=%g on: %d piece(s), of which %d vary", start, len(pieces), len(smooth))
+    if smooth:
+        _require_choice(method, smooth[0])
+    return problem, pieces
 
 
 def _charged(problem: Problem, signals: list[Signal], hidden: np.ndarray, span: float) -> Problem:
@@ -87,15 +91,17 @@ def _require_choice(method: Method, piece: Piece) -> None:
         )
 
 
-def _smooth(problem: Problem, piece: Piece) -> Iterator[Snapshot]:
+def smoothly(problem: Problem, piece: Piece) -> Iterator[Snapshot]:
+    """Yield the snapshots on a `piece` that is not constant."""
     if not isinstance(chain := problem.chain, VaryingChain):
         chain = VaryingChain(chain, [Term(ONE, chain, "", {})])
     return Smooth(piece).run(problem.but(chain=chain))
 
 
-def _constant(method: Method, problem: Problem, piece: Piece) -> Iterator[Snapshot]:
+def frozen(problem: Problem, piece: Piece) -> Problem:
+    """Return the problem with the rates and the rewards of a constant `piece`."""
     chain, time = problem.chain, sum(piece.inside) / 2
     if isinstance(chain, VaryingChain):
         chain = chain.combined([term.over(np.array([time]))[0] for term in chain.terms])
     rewards = [at_time(reward, time) for reward in problem.rewards]
-    return over_horizon(method, problem.but(chain=chain, rewards=rewards))
+    return problem.but(chain=chain, rewards=rewards)

@@ -1,4 +1,4 @@
-"""The integrals of rewards over a part of a step, on which the distribution is a polynomial."""
+"""Rewards within a step: forwards their integrals against its polynomial, backwards a source."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -52,3 +52,21 @@ class Earnings:
         unused = tuple(axis for axis, size in enumerate(values.shape[1:]) if size == 1)
         masses = [self.operator.on_host(planes[k : k + 1]).sum(unused) for k in range(len(planes))]
         return float(np.vdot(np.tensordot(weights, values, (0, 0)), masses))
+
+
+class Source:
+    """The reward r in a backward problem's u' = Qu + r, on the device of a `generator`."""
+
+    def __init__(self, reward: Any, generator: VaryingGenerator) -> None:
+        self.reward, self.generator, self.operator = reward, generator, generator.frame
+        self.box, self.times = tuple(map(range, self.operator.shape)), np.zeros(0)
+
+    def add_to(self, vectors: Array, times: np.ndarray) -> None:
+        """Add to each of `vectors` the reward at its own time."""
+        times = self.generator.clock(times) if varies(self.reward) else np.zeros(1)
+        if not np.array_equal(times, self.times):
+            values = self.reward.over(self.box, times) if varies(self.reward) else [self.reward]
+            whole = [np.broadcast_to(one, self.operator.shape) for one in values]
+            self.times, self.planes = times, rewards_on_device(self.operator, whole, self.box)
+        weights = np.eye(len(times)) if varies(self.reward) else np.ones((len(vectors), 1))
+        self.operator.backend.lincomb(vectors, weights, self.planes, keep=1)

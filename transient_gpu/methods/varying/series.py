@@ -15,7 +15,7 @@ _STEPS_PER_NORM = 16
 
 
 class Diagonals(NamedTuple):
-    """Each term's Qᵀ as runs along its diagonals, which are `runs[firsts[m] : firsts[m + 1]]`.
+    """Each term's Qᵀ, or its Q if `backward`, as ``runs[firsts[m] : firsts[m + 1]]`` on diagonals.
 
     A run has its first row, its first column, where its `values` begin, and its length.
     """
@@ -25,9 +25,10 @@ class Diagonals(NamedTuple):
     values: np.ndarray
     #: The exit rates, with a row for each term.
     exits: np.ndarray
+    backward: bool
 
     @staticmethod
-    def of(chains: Sequence[Chain]) -> "Diagonals":
+    def of(chains: Sequence[Chain], backward: bool = False) -> "Diagonals":
         """Lay out the terms, which are `chains` on the same states."""
         size, keys, entries, exits = chains[0].size, [], [], []
         # Keys order the entries by term, diagonal and row, with a long gap between diagonals.
@@ -36,8 +37,9 @@ class Diagonals(NamedTuple):
             origins, destinations, rates = chain.transitions()
             exits.append(np.bincount(origins, rates, size))
             main = (2 * term + 1) * size
-            offsets = origins.astype(np.int64) - destinations
-            keys += [(main + offsets) * pitch + destinations, main * pitch + states]
+            read, written = (destinations, origins) if backward else (origins, destinations)
+            offsets = read.astype(np.int64) - written
+            keys += [(main + offsets) * pitch + written, main * pitch + states]
             entries += [rates, -exits[-1]]
         cells, which = np.unique(np.concatenate(keys), return_inverse=True)
         is_first = np.append(True, np.diff(cells) > _LONGEST_GAP)
@@ -47,21 +49,28 @@ class Diagonals(NamedTuple):
         values = np.bincount(((places - starts)[run] + cells)[which], np.concatenate(entries))
         runs = np.stack([rows, rows + diagonals % (2 * size) - size, places, lengths], axis=1)
         firsts = diagonals.searchsorted(2 * size * np.arange(len(chains) + 1))
-        return Diagonals(firsts, runs.astype(np.uint64), values, np.array(exits, float))
+        return Diagonals(firsts, runs.astype(np.uint64), values, np.array(exits, float), backward)
 
 
 def summed(
-    terms: Diagonals, powers: np.ndarray, jumps: float, start: np.ndarray, weights: np.ndarray
+    terms: Diagonals,
+    powers: np.ndarray,
+    jumps: float,
+    start: np.ndarray,
+    source: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """Return ``weights @ x``, and the largest L1 norm among the x[k] that were measured.
+    """Return ``weights @ x``, and the largest norm among the x[k] that were measured.
 
-    Row m of `powers` has the coefficient of term m, over q, in powers of τ.
+    Row m of `powers` has the coefficient of term m, over q, in powers of τ. Each step adds the
+    `source`, unless that is empty.
     """
     degrees = np.array([np.flatnonzero(row).max(initial=0) for row in powers])
     powers = np.pad(powers, ((0, 0), (0, -powers.shape[1] % _AT_ONCE)))
     ring = np.zeros((powers.shape[1] + 1, len(start)))
     sums, ring[0] = np.zeros((len(weights), len(start))), start
-    return sums, _recurrence(*terms[:3], powers, degrees, jumps, ring, weights, sums)
+    steps = powers, degrees, jumps, source, ring
+    return sums, _recurrence(*terms[:3], *steps, weights, sums, terms.backward)
 
 
 @jit
@@ -72,9 +81,11 @@ def _recurrence(
     powers: np.ndarray,
     degrees: np.ndarray,
     jumps: float,
+    added: np.ndarray,
     ring: np.ndarray,
     weights: np.ndarray,
     sums: np.ndarray,
+    maximum: bool,
 ) -> float:
     depth, size = ring.shape
     mixed, factors, largest = np.zeros(size, np.float64), np.ones(depth - 1, np.float64), 0.0
@@ -86,14 +97,16 @@ def _recurrence(
                 for i in range(size):
                     sums[row, i] += weight * now[i]
         if (weights.shape[1] - 1 - k) % _STEPS_PER_NORM == 0:
-            norm = 0.0
+            norm = peak = 0.0
             for i in range(size):
-                norm += abs(now[i])
-            largest = max(largest, norm) if norm < np.inf else np.inf
+                norm, peak = norm + abs(now[i]), max(peak, abs(now[i]))
+            largest = max(largest, peak if maximum else norm) if norm < np.inf else np.inf
         for j in range(1, len(factors)):
             factors[j] = factors[j - 1] * (k + 1 - j) / jumps
         for i in range(size):
             new[i] = now[i] + _FLOOR
+        for i in range(len(added)):
+            new[i] += added[i]
         for term in range(len(powers)):
             source = now
             gain = 1.0 if degrees[term] else powers[term, 0]

@@ -105,8 +105,11 @@ class Banded(StageSolver):
         stages, self.width = _BANDED_STAGES, _BANDED_STAGES * band
         # LAPACK stores by columns, with a third of each left free for the fill from pivoting.
         self.derivative = np.zeros((stages, 3 * self.width + 1))
+        # Backwards, the system is solved transposed. That must change Qᵀ to Q, but not D.
+        self.transposed = generator.space.is_backward
+        derivative = self.scheme.derivative.T if self.transposed else self.scheme.derivative
         row, column = np.indices((stages, stages))
-        self.derivative[column, 2 * self.width + row - column] = self.scheme.derivative
+        self.derivative[column, 2 * self.width + row - column] = derivative
         self.matrix = np.empty((len(places), *self.derivative.shape))
 
     def prepare(self, step: float, coefficients: Sequence[np.ndarray]) -> None:
@@ -122,7 +125,9 @@ class Banded(StageSolver):
     def solve(self, out: Array, residual: Array, size: float) -> bool:
         planes = self.backend.download(residual)
         rhs, widths = planes.T[self.slots].ravel(), (self.width, self.width)
-        solution, _ = scipy.linalg.lapack.dgbtrs(self.factors, *widths, rhs, self.pivots)
+        solution, _ = scipy.linalg.lapack.dgbtrs(
+            self.factors, *widths, rhs, self.pivots, self.transposed
+        )
         planes.T[self.slots] = solution.reshape(len(self.slots), -1)
         self.backend.upload(out, planes)
         return True

@@ -8,7 +8,8 @@ exp(Nτ) p(τ) then gives::
 
 With constant rates that is plain uniformization. The error is at most the integral of the defect,
 which has three parts: the rates' distance from their polynomials, the Poisson tail, and round-off.
-The x[k] are no distributions, so the last two are scaled by their measured norms.
+The x[k] are no distributions, so the last two are scaled by their measured norms. Backwards, Q
+takes the place of its transpose, and a source r adds r / q to each step.
 """
 
 import math
@@ -56,10 +57,12 @@ class Taylor(Stepper):
     name, is_dense = "taylor", False
 
     def __init__(self, generator: VaryingGenerator, start: Patch, rewards: Sequence[Any]) -> None:
-        self.generator, self.start = generator, start
-        self.terms = Diagonals.of([term.chain for term in generator.chain.terms])
+        self.generator, self.start, backward = generator, start, generator.space.is_backward
+        self.terms = Diagonals.of([term.chain for term in generator.chain.terms], backward)
         self.largest_exits = self.terms.exits.max(axis=1)
-        self.rewards = [reward[slices(start.box)] for reward in rewards]
+        self.rewards, self.source = [reward[slices(start.box)] for reward in rewards], np.zeros(0)
+        if backward and rewards:
+            self.source = self.rewards.pop().ravel()
 
     def first_step(self, rate: float) -> float:
         return _FIRST_JUMPS / rate
@@ -77,7 +80,10 @@ class Taylor(Stepper):
         rows, tail = 1 + bool(self.rewards), _TAIL_SHARE * allowance / tails
         weights, missed = poisson_weights(np.array([jumps]), rows, tail)
         start = self.start.values.ravel()
-        self.sums, norm = summed(self.terms, powers * (step / jumps), jumps, start, weights)
+        gain = step / jumps
+        self.sums, norm = summed(
+            self.terms, gain * powers, jumps, start, gain * self.source, weights
+        )
         self.sums[abs(self.sums) < _NOTHING] = 0
         self.rounding = 2 * EPSILON * weights.shape[1]
         return misfit + norm * (tails * missed + self.rounding / 2)

@@ -1,0 +1,1 @@
+"""Derivatives by parameters, from one pass forwards and one backwards."""

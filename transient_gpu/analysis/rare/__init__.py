@@ -1,0 +1,1 @@
+"""Rare events: answers to a relative error, from arithmetic that never subtracts."""

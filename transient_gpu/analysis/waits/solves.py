@@ -1,0 +1,113 @@
+"""The many small solves behind one answer, which share their set-up and their statistics."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...chains.starts import Seeds
+from ...driver.backward import solve_backward
+from ...driver.devices import checked_device
+from ...driver.solve import solve
+from ...errors import ConvergenceError, ModelError
+from ...methods.auto import Auto
+from ...methods.brief import reusing_set_up
+from ...methods.method import LOOSEST_TOL, Method
+from ...methods.names import as_method
+from ...methods.problem import RoundOffError
+from ...output.results import Stats
+from ...output.solution import Solution
+from ...output.values import Values
+from ...support import checks
+
+_Result = TypeVar("_Result", Solution, Values)
+
+
+class Solves:
+    """Runs solves for an answer within `tol`. About `count` of them follow the same network.
+
+    The `method` is for that network. The chain of a waiting customer has no cycle, which some
+    methods need, so "auto" chooses for it.
+    """
+
+    def __init__(self, tol: float, method: str | Method, device: str, count: int = 1) -> None:
+        self.began, self.device = time.perf_counter(), checked_device(device)
+        self.tol, chosen = min(checks.positive("tol", tol), LOOSEST_TOL), as_method(method)
+        if not chosen.controls_error:
+            raise ModelError(f"the fixed steps of {chosen!r} state no error; use method 'auto'")
+        chosen.check_tol(self.tol)
+        self.options = {"tol": tol, "method": repr(chosen), "device": device}
+        self.of_network = reusing_set_up(chosen, count)
+        self.of_customer = reusing_set_up(Auto(), count)
+        self.done: list[Stats] = []
+        #: Whether every error so far is a proven bound.
+        self.proven = True
+
+    def network(
+        self, chain: Any, times: Any, start: Seeds, tol: float, keep: bool = False, **more: Any
+    ) -> Solution:
+        """Solve for the numbers present, and `keep` their joint distribution if that is needed."""
+        keep = keep and len(chain.names) > 1
+        call = partial(solve, chain, times, start, keep_probabilities=keep, **more)
+        return self._run(call, self.of_network, tol)
+
+    def forward(self, chain: Any, span: float, start: Seeds, tol: float, **more: Any) -> Solution:
+        """Follow a customer for a `span` of time."""
+        return self._run(partial(solve, chain, span, start, **more), self.of_customer, tol)
+
+    def backward(self, chain: Any, spans: Any, values: Any, tol: float, **more: Any) -> Values:
+        """Carry back the `values` of a customer's places."""
+        call = partial(solve_backward, chain, spans, values, **more)
+        return self._run(call, self.of_customer, tol)
+
+    def _run(self, call: Callable[..., _Result], method: Any, tol: float) -> _Result:
+        """Solve to `tol`, or as near as round-off allows. Only the sum of the errors must hold."""
+        call = partial(call, method=method, device=self.device)
+        try:
+            found = call(tol=max(tol, getattr(method, "inner", method).smallest_tol))
+        except RoundOffError as error:
+            if error.usable > self.tol:
+                raise self.out_of_reach(error.usable) from error
+            found = call(tol=error.usable)
+        self.done.append(found.stats)
+        self.proven &= found.error_is_bound
+        return found
+
+    def out_of_reach(self, error: float) -> ConvergenceError:
+        """Return what to raise if the errors add up to more than `tol`."""
+        return ConvergenceError(
+            f"tol is {self.tol:g}, which is below the round-off of these waits; the smallest "
+            f"usable tolerance is about {2 * error:.0e}"
+        )
+
+    def stats(self) -> Stats:
+        """Sum up all the solves."""
+        names = dict.fromkeys(name for stats in self.done for name in stats.method.split("+"))
+        ran = [name for name in names if name != Auto.name] or names
+        return Stats(
+            "+".join(ran),
+            max(stats.device for stats in self.done),  # A GPU is named before the CPU.
+            time.perf_counter() - self.began,
+            sum(stats.linear_solves for stats in self.done),
+            max(stats.iterations for stats in self.done),
+        )
+
+
+def joint(solution: Solution, row: int, tail: float) -> tuple[Seeds, float]:
+    """Return one time's distribution as a start, and the L1 error of dropping at most `tail`.
+
+    Without that the states of an unlimited queue would grow with every restart.
+    """
+    if solution.kept is None:
+        first, values = solution.marginals[0].first, solution.marginals[0].values[row]
+    else:
+        first, values = 0, solution.kept[row]
+    held = values > tail / values.size
+    if solution.kept is None or not solution.valuations:
+        states = first + np.argwhere(held)
+    else:
+        states = np.column_stack([solution.valuations[name][held] for name in solution.names])
+    chances = values[held] / values[held].sum()
+    return Seeds(states.astype(np.int64), chances), 2 * float(values[~held].sum())

@@ -1,0 +1,1 @@
+"""Backward solves: what lies around the methods, which serve both directions."""

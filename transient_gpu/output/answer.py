@@ -1,0 +1,97 @@
+"""What the result of every question offers: a table, a dataset, files and a plot."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ..support.atomic import checked_output
+from . import measures, netcdf
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.figure import Figure
+
+SUFFIXES = ".nc", ".csv", ".json"
+
+
+class Answer:
+    """A result that is a table. A subclass gives its `columns`, and may draw them its own way."""
+
+    #: The question, as files and plots name it, and the version of its dataset.
+    kind: ClassVar[str]
+    version: ClassVar[int] = 1
+
+    def columns(self) -> dict[str, list[Any]]:
+        """Return the table. Its first column says what each row is for, such as a time."""
+        raise NotImplementedError
+
+    @property
+    def key_columns(self) -> int:
+        """How many columns, from the first, it takes to tell the rows apart."""
+        return 1
+
+    def details(self) -> Mapping[str, Any]:
+        """Return what ``.nc`` and ``.json`` files hold beside the table."""
+        return {}
+
+    def figure(self) -> "Figure":
+        """Return what `plot` draws: by default a panel for each measure, over the first column."""
+        from .plots import draw_columns
+
+        return draw_columns(self.columns())
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the table that a ``.csv`` file would hold, indexed by its first column."""
+        import pandas
+
+        columns = self.columns()
+        return pandas.DataFrame(columns).set_index(next(iter(columns)))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the dataset that a ``.nc`` file would hold."""
+        import xarray
+
+        columns = self.columns()
+        names = netcdf.usable_names(name.replace(" ", "_") for name in columns)
+        variables = {
+            name: (names[0], np.array(values))
+            for name, values in zip(names, columns.values(), strict=True)
+        }
+        header = netcdf.header(f"transient-gpu {self.kind}", self.version, **self.details())
+        return xarray.Dataset(variables, attrs=header)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file, atomically.
+
+        Parameters
+        ----------
+        path : str or path
+            A ``.nc``, ``.csv`` or ``.json`` file.
+        """
+        path = checked_output(path, SUFFIXES)
+        if path.suffix.lower() == ".nc":
+            netcdf.write_dataset(self.to_xarray(), path)
+        else:
+            measures.write_columns(self.columns(), self.details(), path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the result.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A ``.png``, ``.svg`` or ``.pdf`` file to write the figure to.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .plots import write_figure
+
+        figure = self.figure()
+        if path is not None:
+            write_figure(figure, path)
+        return figure
