@@ -16,6 +16,8 @@ from .sweeps import Sweeper, Sweeps
 
 #: An array in the back end's memory. Algorithms only reshape it and slice its first axis.
 Array = Any
+#: The positions ``rows[i] + columns[j]`` in a vector, given as those two arrays on the host.
+Grid = tuple[np.ndarray, np.ndarray]
 
 EPSILON = float(np.finfo(float).eps)
 #: The shifts of a plain product with one real vector.
@@ -160,6 +162,18 @@ class Backend(ABC):
     @abstractmethod
     def scatter(self, vectors: Array, index: Array, values: Array | None) -> None:
         """Undo `gather`, or with no `values` write zeros."""
+
+    @abstractmethod
+    def regrid(self, out: Array, targets: Grid, vector: Array, sources: Grid) -> None:
+        """Copy the `sources` of one `vector` to the `targets` of another, in double precision."""
+
+    @abstractmethod
+    def multiply(self, out: Array, vectors: Array, factors: Array) -> None:
+        """Set ``out = vectors * factors`` in double precision. One plane of factors serves all."""
+
+    @abstractmethod
+    def clip(self, vectors: Array, low: float, high: float) -> None:
+        """Limit each entry of `vectors`, in double precision. Padding stays 0 if that is within."""
 
     def array(self, values: np.ndarray) -> Array:
         """Return a copy of `values` on the device."""

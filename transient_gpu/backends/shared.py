@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from ..support.ranks import Ranks
 from ..support.resources import measured_memory
-from .interface import Array, Backend, Cycle, Matvec, Parcel
+from .interface import Array, Backend, Cycle, Grid, Matvec, Parcel
 from .program import Program
 from .sweeps import Sweeper, Sweeps
 
@@ -98,6 +98,15 @@ class SharedBackend(Backend):
 
     def scatter(self, vectors: Array, index: Array, values: Array | None) -> None:
         self.local.scatter(vectors, index, values)
+
+    def regrid(self, out: Array, targets: Grid, vector: Array, sources: Grid) -> None:
+        self.local.regrid(out, targets, vector, sources)
+
+    def multiply(self, out: Array, vectors: Array, factors: Array) -> None:
+        self.local.multiply(out, vectors, factors)
+
+    def clip(self, vectors: Array, low: float, high: float) -> None:
+        self.local.clip(vectors, low, high)
 
     def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
         return self.local.parcel(size, dtype)

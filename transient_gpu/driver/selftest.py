@@ -14,6 +14,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.cpu import CpuBackend
+from ..backends.program import GRANULE
 from ..chains import Chain
 from ..errors import DeviceError
 from ..linalg.multigrid.aggregation import Aggregation
@@ -115,6 +116,13 @@ def cases(backend: Backend, chain: Chain) -> Iterator[Case]:
         out = random(operator, 3)
         run = partial(backend.recurrence, matvec, out[:2], out[2:], rng.random((1, 2)), 0.7, 0.5)
         yield case(name, run, out, out, out)
+    vectors, out = random(lattice, 3), random(lattice, 3)
+    for name, factors in ("multiply", random(lattice, 3)), ("multiply by one plane", vectors[:1]):
+        yield case(name, partial(backend.multiply, out, vectors, factors), out, vectors, factors)
+    yield case("clip", partial(backend.clip, vectors, 0.2, 0.7), vectors, vectors)
+    rows, columns = lattice.layout.pitch * np.arange(lattice.layout.lines), np.arange(GRANULE)
+    grids = out[:1], (rows[::-1].copy(), columns), vectors[:1], (rows, columns + 3)
+    yield case("regrid", partial(backend.regrid, *grids), out[:1])
     vector, out = random(lattice, 1), backend.zeros((sum(chain.shape),))
     marginals = partial(lattice.layout.marginals, vector, backend)
     yield case("marginals", lambda: backend.upload(out, np.concatenate(marginals())), out, vector)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...support.resources import available_memory, thread_count
-from ..interface import Backend, Cycle, Matvec
+from ..interface import Backend, Cycle, Grid, Matvec
 from ..program import GRANULE, Program
 from ..sweeps import Sweeper, Sweeps
 from . import indexing, recurrences, rows, stencils
@@ -240,6 +240,15 @@ class CpuBackend(Backend):
             indexing.clear(vectors, index)
         else:
             indexing.scatter(vectors, index, values)
+
+    def regrid(self, out: np.ndarray, targets: Grid, vector: np.ndarray, sources: Grid) -> None:
+        indexing.regrid(out.reshape(-1), *targets, vector.reshape(-1), *sources)
+
+    def multiply(self, out: np.ndarray, vectors: np.ndarray, factors: np.ndarray) -> None:
+        np.multiply(vectors, factors, out=out)
+
+    def clip(self, vectors: np.ndarray, low: float, high: float) -> None:
+        vectors.clip(low, high, out=vectors)
 
     def _by_chunk(self, function: Any, vectors: np.ndarray, *args: Any) -> None:
         threads = self.threads if _WORK_PER_VALUE * vectors.size > WORTH_SHARING else 1

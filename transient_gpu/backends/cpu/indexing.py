@@ -1,4 +1,4 @@
-"""Moves the entries of halos between vectors and messages, with the planes side by side."""
+"""Moves entries by index: between layouts, and between halos and messages."""
 
 import numpy as np
 
@@ -27,3 +27,18 @@ def clear(vectors: np.ndarray, index: np.ndarray) -> None:
     for plane in range(len(vectors)):
         for k in range(len(index)):
             vectors[plane, np.uint64(index[k])] = 0
+
+
+@jit
+def regrid(
+    out: np.ndarray,
+    out_rows: np.ndarray,
+    out_columns: np.ndarray,
+    vector: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+) -> None:
+    """Do as `Backend.regrid` does."""
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            out[np.uint64(out_rows[i] + out_columns[j])] = vector[np.uint64(rows[i] + columns[j])]

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...support.launcher import is_cuda_aware
-from ..interface import Array, Backend, Cycle, Matvec, Parcel
+from ..interface import Array, Backend, Cycle, Grid, Matvec, Parcel
 from ..program import Program
 from ..sweeps import Sweeper, Sweeps
 from .gpu import Gpu
@@ -125,9 +125,26 @@ class CudaBackend(Backend):
 
     def _move(self, kernel: str, values: Array | None, vectors: Array, index: Array) -> None:
         if len(index):
-            grid = _blocks(len(index), _MOST_BLOCKS), len(vectors)
             arguments = values, vectors, vectors.shape[1], index, len(index)
-            self.gpu.launch(instance(kernel, vectors.dtype), grid, (BLOCK,), *arguments)
+            self._over(instance(kernel, vectors.dtype), len(index), len(vectors), *arguments)
+
+    def regrid(self, out: Array, targets: Grid, vector: Array, sources: Grid) -> None:
+        rows, columns = map(len, sources)
+        if rows and columns:
+            tables = self.gpu.array(np.concatenate([*targets, *sources]), np.int64)
+            self._over("regrid", rows * columns, 1, out, vector, tables, rows, columns)
+
+    def multiply(self, out: Array, vectors: Array, factors: Array) -> None:
+        length = vectors.shape[1]
+        arguments = out, vectors, factors, length * (len(factors) > 1), length
+        self._over("multiply", length, len(vectors), *arguments)
+
+    def clip(self, vectors: Array, low: float, high: float) -> None:
+        self._over("clip", vectors.size, 1, vectors, int(vectors.size), float(low), float(high))
+
+    def _over(self, kernel: str, length: int, planes: int, *arguments: object) -> None:
+        """Launch a `kernel` that strides over so many `planes` of a `length`."""
+        self.gpu.launch(kernel, (_blocks(length, _MOST_BLOCKS), planes), (BLOCK,), *arguments)
 
     def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
         return _GpuParcel(self.gpu, self.zeros((size,), dtype))

@@ -26,6 +26,9 @@ _TEMPLATES = {
     "add_columns": (),
     "gather": (_REAL,),
     "scatter": (_REAL,),
+    "regrid": (),
+    "multiply": (),
+    "clip": (),
 }
 
 
