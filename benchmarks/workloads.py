@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order
 
 import transient_gpu as tg
 from transient_gpu.chains import Chain
+from transient_gpu.driver.samples import searched, tandem
 
 
 def thesis_example(number: int, level: int, servers: int = 1) -> Chain:
@@ -46,12 +46,6 @@ def unequal(level: int) -> Chain:
     return tg.overflow_network([first, second])
 
 
-def tandem(states: int) -> Chain:
-    """Return three queues in tandem, with blocking, whose rates equal their number of `states`."""
-    queues = [tg.Queue(states * (i == 0), states, capacity=states - 1) for i in range(3)]
-    return tg.jackson_network(queues, np.eye(3, k=1))
-
-
 def kanban(cards: int) -> tg.SparseChain:
     """Return the kanban system of PRISM's benchmarks: four cells, each with so many `cards`.
 
@@ -73,9 +67,7 @@ def kanban(cards: int) -> tg.SparseChain:
     ]
     for axis, rate in enumerate([1.2, 1.4, 1.3, 1.1]):
         events.append(tg.Event(1, {axis: rate * (0.3 * redo + 0.7 * finish) + 0.3 * back}))
-    generator = tg.KroneckerChain([len(cell)] * 4, events).to_scipy()
-    reached = breadth_first_order(generator, 0, return_predecessors=False)
-    return tg.SparseChain(generator[reached][:, reached])
+    return searched(tg.KroneckerChain([len(cell)] * 4, events))
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ ELSEWHERE = {
     "cli/test_rare_commands.py": ("mean-time", "solve", "sweep"),
     "cli/test_gradient.py": ("gradient",),
     "cli/test_fit_command.py": ("fit",),
+    "cli/test_check.py": ("check",),
     "driver/test_pieces.py": ("solve",),
 }
 GENERATOR = Network([FRONT, BACK]).generator()

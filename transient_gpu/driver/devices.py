@@ -6,15 +6,19 @@ far smaller than the chain.
 
 import re
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 
 from ..backends import Backend
 from ..backends.cuda import CudaBackend, Gpu, NoGpu, device_count
 from ..errors import DeviceError, ModelError
+from ..methods.costs import AGREED, Agreed, costs_of, saved_costs, saved_for
+from ..support import checks
 from ..support.ranks import Ranks
 
-#: Below this many states, launching a GPU's kernels costs more than their speed saves.
+#: Below this many states, launching a GPU's kernels is taken to cost more than their speed saves,
+#: unless its model has been measured.
 WORTH_A_GPU = 200_000
 # "auto" takes a GPU only if it has this much free memory for each state, which is some 27 vectors
 # of doubles: enough for any method at its most frugal.
@@ -41,27 +45,71 @@ def backend_chooser(
         gpu = open_gpu(int(index) if index else local_rank % device_count())
         return lambda states: gpu
 
+    may_take_gpu = device == "auto"
+
     def choose(states: int) -> Backend:
         from ..backends.cpu import CpuBackend  # Numba takes as long to import as all the rest.
 
-        gpu = trusted_gpu(local_rank) if device == "auto" and states >= WORTH_A_GPU else None
-        fits = gpu is not None and gpu.free_memory() > _BYTES_PER_STATE * states
-        return gpu if gpu and fits else CpuBackend(threads)
+        nonlocal may_take_gpu
+        gpu = trusted_gpu(local_rank) if may_take_gpu and states >= fewest_for_a_gpu() else None
+        if gpu and states >= worth_from(gpu):
+            try:
+                if gpu.free_memory() > _BYTES_PER_STATE * states:
+                    return gpu
+            except DeviceError as error:  # As in a child that was forked after CUDA had started.
+                may_take_gpu = False
+                checks.warn(f"using the CPU, since {error}")
+        return CpuBackend(threads)
 
     return choose
 
 
-def agreed_chooser(
-    choose: Callable[[int], Backend], ranks: Ranks, threads: int | None
-) -> Callable[[int], Backend]:
-    """Return a chooser that takes GPUs only if all of `ranks` would, since costs depend on that."""
+def worth_from(gpu: Backend) -> int:
+    """Return the number of states from which "auto" takes this `gpu`."""
+    saved = saved_for(gpu)
+    return (saved and saved.wins_from) or WORTH_A_GPU
+
+
+def fewest_for_a_gpu() -> int:
+    """Return the least that `worth_from` could, without starting CUDA to learn the model."""
+    return min([WORTH_A_GPU, *(it.wins_from for it in saved_costs().values() if it.wins_from)])
+
+
+def remembering(choose: Callable[[int], Backend], small: int = 0) -> Callable[[int], Backend]:
+    """Choose only once for all small chains, since that takes longer than a brief period does.
+
+    By default, those are `small` that have too few states for any GPU.
+    """
+    for_small, small = cache(partial(choose, 1)), small or fewest_for_a_gpu()
+    return lambda states: for_small() if states < small else choose(states)
+
+
+@contextmanager
+def agreed_chooser(device: str, ranks: Ranks) -> Iterator[Callable[[int], Backend]]:
+    """Yield a chooser by which all of `ranks` rank the methods alike, and so stay in step.
+
+    They take GPUs only if all would, and then go by the first one's table and the least memory.
+    """
+    threads, local_rank = ranks.share_of_node()
+    choose = backend_chooser(device, threads, local_rank)
+    small = fewest_for_a_gpu() if device == "auto" else WORTH_A_GPU
 
     def agreed(states: int) -> Backend:
         backend = choose(states)
         on_gpus = ranks.meet("device", [backend.name != "cpu"])[0]
+        if on_gpus == ranks.size:
+            offers = ranks.gather("costs", (costs_of(backend), backend.free_memory()))
+            AGREED.set(Agreed(offers[0][0], min(free for _, free in offers)))
         return backend if on_gpus in (0, ranks.size) else backend_chooser("cpu", threads)(states)
 
-    return agreed if ranks.size > 1 else choose
+    outer = AGREED.set(None)
+    try:
+        if ranks.size == 1:
+            yield remembering(choose, small)
+        else:
+            yield remembering(agreed, max(ranks.gather("small", small)))
+    finally:
+        AGREED.reset(outer)
 
 
 @cache

@@ -15,6 +15,8 @@ from ..chains.schedule import periods_of
 from ..chains.varying import VaryingChain
 from ..errors import ModelError
 from ..methods.auto import explicit_plan_for, plan_for
+from ..methods.cost_model import SHIFTS
+from ..methods.costs import AGREED
 from ..methods.gbdf import GBDF
 from ..methods.implicit import Implicit
 from ..methods.independent_axes import IndependentAxes
@@ -34,7 +36,6 @@ from .run import Run
 
 log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
-_SHIFTS = 6  # The systems in a window of GBDF.
 _WORTH_SHARING = 5e7  # Nanoseconds. Less work would not repay the set-up of the ranks.
 _RISK = 1e-4  # Of the tolerance, for the box by which the work is judged.
 _EXPLICIT_BYTES = 100  # For each state, with room for several output times.
@@ -89,6 +90,7 @@ def shared_out(run: Run, split: str | tuple[int, int], chain: Chain, initial: An
 def by_first_rank(ranks: Ranks, work: Callable[[], _Result], saves: bool) -> _Result:
     """Return on each rank the result of the first one's `work`, which `saves` on a signal."""
     SHARING.set(Sharing())
+    AGREED.set(None)
     # A launcher ends the job once any rank has died, and so would cut the first one's save short.
     with catching_signals() if saves and ranks.rank else nullcontext():
         return ranks.from_first("result", None if ranks.rank else work())
@@ -101,7 +103,7 @@ def _grid_for(split: str | tuple[int, int], method: Method, problem: Problem) ->
         return _fastest(method, problem, obstacle)
     if split == "shifts":
         # The ranks that the shifts leave over split the states.
-        groups = max(n for n in range(1, _SHIFTS + 1) if size % n == 0)
+        groups = max(n for n in range(1, SHIFTS + 1) if size % n == 0)
         _require_shifts(method, problem, "'shifts'")
         return Grid(1) if obstacle or groups in (1, size) else Grid(size // groups, 0)
     slabs, groups = (size, 1) if isinstance(split, str) else split
@@ -165,7 +167,7 @@ def _fastest(method: Method, problem: Problem, obstacle: str | None) -> Grid | N
             return Grid(ranks.size, WORTH_SPLITTING)
         cpus = sum(ranks.gather("threads", ranks.threads))
         gain = 0 if ranks.is_crowded else cpus**_RANKS_SCALE / threads**_THREADS_SCALE
-        sizes = [n for n in range(1, _SHIFTS + 1) if ranks.size % n == 0]
+        sizes = [n for n in range(1, SHIFTS + 1) if ranks.size % n == 0]
         grids = [ranks.size // n for n in sizes] if isinstance(method, GBDF) else [ranks.size]
         losses = {s: _loss(outlook, s, ranks.size) for s in grids if s == 1 or not obstacle}
         if losses and gain > 1 + losses[slabs := min(losses, key=losses.__getitem__)]:

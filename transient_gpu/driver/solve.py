@@ -8,16 +8,16 @@ states them as a `Problem`, has a `Method` turn that into a `Snapshot` at each t
 import logging
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from operator import length_hint
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends import Backend
 from ..chains import Chain
 from ..chains.conversion import as_chain
 from ..chains.fitting import fitted, require_open_ended
@@ -33,8 +33,7 @@ from ..support import checks
 from ..support.limits import MOST_TIMES
 from ..support.progress import progress_bar
 from ..support.ranks import ALONE, Ranks
-from . import devices
-from .devices import backend_chooser, checked_device
+from .devices import agreed_chooser, backend_chooser, checked_device, remembering
 from .run import Run
 from .sharing import by_first_rank, checked_split, shared_out
 from .unbounded import growing
@@ -133,14 +132,13 @@ def solve(
     """
     began = time.perf_counter()
     # Inside this context an error on one MPI rank is raised on all, so that none is left waiting.
-    with Ranks(comm) as ranks:
+    with Ranks(comm) as ranks, ExitStack() as contexts:
         # Check the arguments first, so that bad input is refused before any long computation.
         chain, times, method = as_chain(chain), checked_times(times), as_method(method)
         tol, device = checks.positive("tol", tol), checked_device(device)
         method.check_tol(tol)
-        way, (threads, local_rank) = checked_split(split, ranks.size), ranks.share_of_node()
-        choose = backend_chooser(device, threads, local_rank)
-        backend = remembering(devices.agreed_chooser(choose, ranks, threads))
+        way = checked_split(split, ranks.size)
+        backend = contexts.enter_context(agreed_chooser(device, ranks))
         chain, initial = fitted(chain, initial)
         rewards = _checked_rewards(rewards, chain)
         accumulate = checks.flag("accumulate", accumulate)
@@ -172,12 +170,6 @@ def _solution(
     # The options are a record of how the results were made, for any file that they are saved in.
     stats = stats_of(run.method, run.counters, began)
     return recorder.solution(stats, {**options, "initial": recorder.start}, run.accumulate)
-
-
-def remembering(choose: Callable[[int], Backend]) -> Callable[[int], Backend]:
-    """Choose only once for all small chains, since that takes longer than a brief period does."""
-    for_small = cache(partial(choose, 1))
-    return lambda states: for_small() if states < devices.WORTH_A_GPU else choose(states)
 
 
 def stats_of(method: Method, counters: Counters, began: float) -> Stats:

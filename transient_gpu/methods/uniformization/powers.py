@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...chains import Chain
-from ..costs import costs_of
+from ..costs import device_for
 from ..integrator import Integrator, ScaledProblem, State
 from ..problem import Problem, Snapshot
 from ..splitting import Fit, explicit_fit
@@ -40,7 +40,7 @@ class Uniformization(Integrator):
         return by_subintervals(problem, self._plan, self._plan)
 
     def _plan(self, problem: Problem, truncation: Truncation) -> Plan:
-        table = costs_of(problem.counters.device)
+        table = device_for(problem, truncation.chain).table
         return Plan([self], table.recurrence(truncation, 1, 1, ellipse_height=1))
 
     def take_up(self, problem: Problem, saved: SavedWork) -> Iterator[Snapshot]:
