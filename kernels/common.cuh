@@ -1,4 +1,4 @@
-// What all kernels share. The host joins this file and the .cu files into one module.
+// What all kernels share. The host joins the .cuh files and then the .cu files into one module.
 //
 // A vector is a plane of values. A complex one is two consecutive planes, real part first, so that
 // every access is a coalesced run of plain floats or doubles. Addresses are 64 bits wide.
@@ -9,6 +9,17 @@ constexpr int BLOCK = 256;  // Threads in a block.
 constexpr int WARP = 32;
 #define RESIDENT_BLOCKS 2  // Leaves each thread enough registers not to spill.
 constexpr unsigned ALL_LANES = 0xffffffffu;
+
+// Every kernel's first parameter. Once the value that it points to is not 0, launches that are
+// queued already do nothing. That lets the device end an iteration without the host.
+using Gate = const double*;
+
+__device__ inline bool is_shut(Gate gate) { return gate && *gate != 0; }
+
+template <typename T>
+__device__ inline T lesser(T a, T b) {
+    return a < b ? a : b;
+}
 
 // Small arrays travel as launch parameters, so that a launch needs no transfer before it. The
 // sizes keep a kernel's parameters within 4 KB.

@@ -4,8 +4,9 @@
 // values = vectors[:, index].T
 template <typename T>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-gather(T* __restrict__ values, const T* __restrict__ vectors, Index length,
+gather(Gate gate, T* __restrict__ values, const T* __restrict__ vectors, Index length,
        const Index* __restrict__ index, Index count) {
+    if (is_shut(gate)) return;
     for (Index k = first_position(); k < count; k += grid_stride())
         values[k * gridDim.y + blockIdx.y] = vectors[blockIdx.y * length + index[k]];
 }
@@ -13,8 +14,9 @@ gather(T* __restrict__ values, const T* __restrict__ vectors, Index length,
 // Undoes `gather`, or writes zeros if there are no values.
 template <typename T>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-scatter(const T* __restrict__ values, T* __restrict__ vectors, Index length,
+scatter(Gate gate, const T* __restrict__ values, T* __restrict__ vectors, Index length,
         const Index* __restrict__ index, Index count) {
+    if (is_shut(gate)) return;
     for (Index k = first_position(); k < count; k += grid_stride())
         vectors[blockIdx.y * length + index[k]] = values ? values[k * gridDim.y + blockIdx.y] : T(0);
 }

@@ -12,10 +12,11 @@ struct Wave {
 // either one wave or one block for each system.
 template <typename Real, bool Complex>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-sweep(const Wave* __restrict__ waves, int count, const unsigned* __restrict__ order,
+sweep(Gate gate, const Wave* __restrict__ waves, int count, const unsigned* __restrict__ order,
       const unsigned* __restrict__ starts, const unsigned* __restrict__ columns,
       const float* __restrict__ rates, const Real* __restrict__ exits, Real* arena, Index length,
       const __grid_constant__ Shifts shifts) {
+    if (is_shut(gate)) return;
     Real* x = arena + blockIdx.y * (Complex ? 2 : 1) * length;
     const Real shift_re = Real(shifts.parts[2 * blockIdx.y]);
     const Real shift_im = Real(shifts.parts[2 * blockIdx.y + 1]);

@@ -1,67 +1,119 @@
 // Kernels on whole vectors: linear combinations, reductions and marginals.
 //
-// A reduction leaves one partial sum per block, which add_rows then adds up in a fixed order. There
-// are no atomics, so the same call gives the same bits.
+// A reduction leaves one partial sum per block, which the last block to finish adds up in a fixed
+// order. So it takes one launch, and the same call gives the same bits.
 
 constexpr int GROUP = 4;  // Rows of results that share each read. blockIdx.y numbers the groups.
+constexpr int COLUMNS = 4;  // Vectors whose loads are issued together.
 
-// Adds this group's rows of weights @ vectors at position p. Vectors of weight 0 are not read.
+// Adds this group's rows of (weights * factors) @ vectors at position p. `factors` may be null.
+// In place of a vector of weight 0, the very first value is read and ignored, which needs no branch.
 template <typename In>
-__device__ inline void add_weighted(const Weights& weights, int rows, int columns, const In* vectors,
-                                    Index length, Index p, double (&sums)[GROUP]) {
+__device__ inline void add_weighted(const Weights& weights, int rows, int columns,
+                                    const double* factors, const In* vectors, Index length, Index p,
+                                    double (&sums)[GROUP]) {
     const int first = blockIdx.y * GROUP;
-    for (int column = 0; column < columns; ++column) {
-        double weight[GROUP];
-        bool used = false;
+#pragma unroll 1
+    for (int left = 0; left < columns; left += COLUMNS) {
+        double weight[COLUMNS][GROUP], value[COLUMNS];
 #pragma unroll
-        for (int k = 0; k < GROUP; ++k) {
-            weight[k] = first + k < rows ? weights.values[(first + k) * columns + column] : 0;
-            used |= weight[k] != 0;
+        for (int c = 0; c < COLUMNS; ++c) {
+            const int column = lesser(left + c, columns - 1);
+            bool used = false;
+#pragma unroll
+            for (int k = 0; k < GROUP; ++k) {
+                const double given = weights.values[lesser(first + k, rows - 1) * columns + column];
+                weight[c][k] = left + c < columns ? given : 0;
+                used |= weight[c][k] != 0;
+            }
+            value[c] = vectors[used ? column * length + p : 0];
         }
-        if (!used) continue;
-        const double value = vectors[column * length + p];
+        if (factors) {
 #pragma unroll
-        for (int k = 0; k < GROUP; ++k)
-            if (weight[k] != 0) sums[k] += weight[k] * value;
+            for (int c = 0; c < COLUMNS; ++c) value[c] *= factors[lesser(left + c, columns - 1)];
+        }
+#pragma unroll
+        for (int c = 0; c < COLUMNS; ++c) {
+#pragma unroll
+            for (int k = 0; k < GROUP; ++k)
+                sums[k] = weight[c][k] != 0 ? sums[k] + weight[c][k] * value[c] : sums[k];
+        }
     }
 }
 
-// out = keep * out + weights @ vectors. A single row of `out` may be one of the vectors.
+// out = keep * out + (weights * factors) @ vectors. A single row of `out` may be one of the vectors.
 template <typename Out, typename In>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-lincomb(Out* out, const __grid_constant__ Weights weights, int rows, int columns, const In* vectors,
-        Index length, double keep) {
+lincomb(Gate gate, Out* out, const __grid_constant__ Weights weights, int rows, int columns,
+        const double* __restrict__ factors, const In* vectors, Index length, double keep) {
+    if (is_shut(gate)) return;
+    const int first = blockIdx.y * GROUP;
     for (Index p = first_position(); p < length; p += grid_stride()) {
         double sums[GROUP] = {};
-        add_weighted(weights, rows, columns, vectors, length, p, sums);
+        Out kept[GROUP] = {};
+        if (keep != 0) {
 #pragma unroll
-        for (int k = 0; k < GROUP; ++k) {
-            const int row = blockIdx.y * GROUP + k;
-            if (row >= rows) break;
-            Out& target = out[row * length + p];
-            target = Out(keep != 0 ? keep * target + sums[k] : sums[k]);
+            for (int k = 0; k < GROUP; ++k) kept[k] = out[lesser(first + k, rows - 1) * length + p];
         }
+        add_weighted(weights, rows, columns, factors, vectors, length, p, sums);
+#pragma unroll
+        for (int k = 0; k < GROUP; ++k)
+            if (first + k < rows) out[(first + k) * length + p] = Out(keep * kept[k] + sums[k]);
     }
 }
 
-__device__ inline void write_partial(double* partial, int result, double value, bool maximum = false) {
-    value = block_sum(value, maximum);
-    if (threadIdx.x == 0) partial[Index(result) * gridDim.x + blockIdx.x] = value;
+// Joins a row of values over one block. Every thread must call, and `out` gets the result.
+__device__ inline void join_row(double& out, const volatile double* row, Index count, bool maximum) {
+    double sum = 0;
+    for (Index k = threadIdx.x; k < count; k += BLOCK) sum = joined(sum, row[k], maximum);
+    sum = block_sum(sum, maximum);
+    if (threadIdx.x == 0) out = sum;
 }
 
-// Each block's share of the sum, the norm and the sum of squares of each row of weights @ vectors.
-// The norm is L1, or else the `Maximum` norm.
+// The workspace of a reduction: a `partial` sum for each result and block, and a count of the blocks
+// of each group that have finished.
+struct Reduction {
+    double* partial;
+    unsigned* finished;
+
+    __device__ void write(int result, double value, bool maximum = false) const {
+        value = block_sum(value, maximum);
+        if (threadIdx.x == 0) partial[Index(result) * gridDim.x + blockIdx.x] = value;
+    }
+
+    // Whether all the others of this block's group have written. The count then returns to 0.
+    __device__ bool is_last() const {
+        __shared__ bool last;
+        if (threadIdx.x == 0) {
+            __threadfence();  // The sums must be seen before the count is.
+            last = atomicInc(finished + blockIdx.y, gridDim.x - 1) == gridDim.x - 1;
+            __threadfence();
+        }
+        __syncthreads();
+        return last;
+    }
+
+    __device__ void complete(double* out, int result, bool maximum = false) const {
+        join_row(out[result], partial + Index(result) * gridDim.x, gridDim.x, maximum);
+    }
+};
+
+// The sum, the norm and the sum of squares of each row of weights @ vectors. The norm is L1, or
+// else the `Maximum` norm.
 template <typename In, bool Maximum>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-measure(double* __restrict__ partial, const __grid_constant__ Weights weights, int rows, int columns,
+measure(Gate gate, double* out, double* partial, unsigned* finished,
+        const __grid_constant__ Weights weights, int rows, int columns,
         const In* __restrict__ vectors, Index length) {
+    if (is_shut(gate)) return;
+    const Reduction reduction{partial, finished};
+    const int first = blockIdx.y * GROUP, stop = lesser(first + GROUP, rows);
     double sums[GROUP] = {}, sizes[GROUP] = {}, squares[GROUP] = {};
     for (Index p = first_position(); p < length; p += grid_stride()) {
         double values[GROUP] = {};
-        add_weighted(weights, rows, columns, vectors, length, p, values);
+        add_weighted<In>(weights, rows, columns, nullptr, vectors, length, p, values);
 #pragma unroll
         for (int k = 0; k < GROUP; ++k) {
-            if (blockIdx.y * GROUP + k >= rows) break;
             sums[k] += values[k];
             sizes[k] = joined(sizes[k], fabs(values[k]), Maximum);
             squares[k] += values[k] * values[k];
@@ -69,48 +121,50 @@ measure(double* __restrict__ partial, const __grid_constant__ Weights weights, i
     }
 #pragma unroll
     for (int k = 0; k < GROUP; ++k) {
-        const int row = blockIdx.y * GROUP + k;
-        if (row >= rows) break;
-        write_partial(partial, 3 * row, sums[k]);
-        write_partial(partial, 3 * row + 1, sizes[k], Maximum);
-        write_partial(partial, 3 * row + 2, squares[k]);
+        if (first + k >= stop) break;
+        reduction.write(3 * (first + k), sums[k]);
+        reduction.write(3 * (first + k) + 1, sizes[k], Maximum);
+        reduction.write(3 * (first + k) + 2, squares[k]);
     }
+    if (!reduction.is_last()) return;
+    for (int result = 3 * first; result < 3 * stop; ++result)
+        reduction.complete(out, result, Maximum && result % 3 == 1);
 }
 
-// Each block's share of vectors @ vector.
+// out = vectors @ vector
 template <typename In>
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-dots(double* __restrict__ partial, const In* __restrict__ vectors, int rows,
-     const In* __restrict__ vector, Index length) {
-    const int first = blockIdx.y * GROUP;
+dots(Gate gate, double* out, double* partial, unsigned* finished, const In* __restrict__ vectors,
+     int rows, const In* __restrict__ vector, Index length) {
+    if (is_shut(gate)) return;
+    const Reduction reduction{partial, finished};
+    const int first = blockIdx.y * GROUP, stop = lesser(first + GROUP, rows);
     double sums[GROUP] = {};
     for (Index p = first_position(); p < length; p += grid_stride()) {
         const double value = vector[p];
 #pragma unroll
         for (int k = 0; k < GROUP; ++k)
-            if (first + k < rows) sums[k] += value * vectors[(first + k) * length + p];
+            sums[k] += value * vectors[lesser(first + k, rows - 1) * length + p];
     }
 #pragma unroll
     for (int k = 0; k < GROUP; ++k)
-        if (first + k < rows) write_partial(partial, first + k, sums[k]);
+        if (first + k < stop) reduction.write(first + k, sums[k]);
+    if (!reduction.is_last()) return;
+    for (int result = first; result < stop; ++result) reduction.complete(out, result);
 }
 
-// out[row] = the sum of that row of `matrix`, with one block to a row. If the rows are measures with
-// a `Maximum` norm, those of the norms give their largest entry instead.
-template <bool Maximum>
+// out[row] = the sum of that row of `matrix`, with one block to a row.
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-add_rows(double* __restrict__ out, const double* __restrict__ matrix, Index columns) {
-    const bool maximum = Maximum && blockIdx.x % 3 == 1;
-    double sum = 0;
-    for (Index column = threadIdx.x; column < columns; column += BLOCK)
-        sum = joined(sum, matrix[blockIdx.x * columns + column], maximum);
-    sum = block_sum(sum, maximum);
-    if (threadIdx.x == 0) out[blockIdx.x] = sum;
+add_rows(Gate gate, double* __restrict__ out, const double* __restrict__ matrix, Index columns) {
+    if (is_shut(gate)) return;
+    join_row(out[blockIdx.x], matrix + blockIdx.x * columns, columns, false);
 }
 
 // Row blockIdx.y of `out` = the sum of every gridDim.y-th row of `matrix`, from that one on.
 __global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
-add_columns(double* __restrict__ out, const double* __restrict__ matrix, Index rows, Index columns) {
+add_columns(Gate gate, double* __restrict__ out, const double* __restrict__ matrix, Index rows,
+            Index columns) {
+    if (is_shut(gate)) return;
     for (Index column = first_position(); column < columns; column += grid_stride()) {
         double sum = 0;
         for (Index row = blockIdx.y; row < rows; row += gridDim.y) sum += matrix[row * columns + column];

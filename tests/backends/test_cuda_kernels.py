@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from emulator.standin import KernelFault
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import transient_gpu as tg
 from transient_gpu.backends.cuda import kernel_source
+from transient_gpu.backends.cuda.products import balanced
 from transient_gpu.backends.program import Program, Stage
 from transient_gpu.driver import devices
 from transient_gpu.driver.selftest import compare, sample_chain
@@ -33,7 +36,7 @@ def test_kernels_match_the_cpu(cuda, name):
 
 def test_the_comparison_launches_every_instance(machine):
     list(compare(devices.open_gpu(1), sample_chain(131, 75)))
-    assert {name for kind, name in machine.log if kind == "launch"} == set(kernel_source.INSTANCES)
+    assert set(machine.kernels) == set(kernel_source.INSTANCES)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1000), (70, 13), (200, 1), (3, 440)])
@@ -65,6 +68,44 @@ def test_rectangular_sparse_product(cuda, density):
     np.testing.assert_allclose(cuda.download(out)[0], matrix @ values, atol=1e-13)
 
 
+@settings(max_examples=12)
+@given(st.lists(st.integers(0, 3000), max_size=4), st.booleans(), st.integers(0, 99))
+def test_rows_of_very_unequal_lengths(machine, long_rows, compensated, seed):
+    cuda, rng = devices.open_gpu(0), np.random.default_rng(seed)
+    matrix = sp.random_array((200, 3000), density=1e-3, rng=rng).tolil()
+    for length in long_rows:
+        matrix[rng.integers(200), rng.permutation(3000)[:length]] = rng.normal(size=length)
+    values, out = rng.normal(size=(2, 3000)), cuda.zeros((2, 200))
+    cuda.sparse(sp.csr_array(matrix), compensated)(out, cuda.array(values), np.zeros(2))
+    np.testing.assert_allclose(cuda.download(out), values @ matrix.toarray().T, atol=1e-12)
+
+
+def test_no_thread_gets_much_of_a_reset_states_row():
+    size = 300_000
+    matrix = sp.vstack([np.ones((1, size)), sp.eye_array(size - 1, size)], "csr")
+    rows, segments = balanced(matrix, lanes=2)
+    assert np.diff(rows.indptr).max() / 2 < 100 and np.diff(segments.indptr).max() / 32 < 100
+    assert segments.nnz == size
+
+
+def test_a_long_row_keeps_its_rounding_errors(cuda):
+    """The halves cancel but for the last entry, and lie in different segments."""
+    half = np.random.default_rng(3).random(2000)
+    values = np.concatenate([half, -half[::-1], [1e-20], np.zeros(7)])
+    matrix = sp.vstack([np.ones((1, 4008)), sp.csr_array((3999, 4008))], "csr")
+    out = cuda.zeros((1, 4000))
+    cuda.sparse(matrix, compensated=True)(out, cuda.array(values[None]), np.zeros(1))
+    assert cuda.download(out)[0, 0] == pytest.approx(1e-20, rel=1e-4, abs=0)
+
+
+def test_vectors_of_weight_zero_are_not_read(cuda):
+    values = np.array([np.full(8, np.nan), np.ones(8), np.full(8, np.inf)])
+    vectors, out = cuda.array(values), cuda.array(values[:1])
+    cuda.lincomb(out, np.array([[0, 2.0, 0]]), vectors)
+    assert cuda.download(out).tolist() == [[2] * 8]
+    assert cuda.measured(vectors, np.array([[0, 2.0, 0]])).tolist() == [[16, 16, 32]]
+
+
 def test_reductions_give_the_same_bits_in_any_order(cuda):
     vectors = cuda.zeros((2, 40_000))
     cuda.upload(vectors, np.random.default_rng(2).normal(size=(2, 40_000)))
@@ -74,7 +115,7 @@ def test_reductions_give_the_same_bits_in_any_order(cuda):
 def test_addresses_past_two_to_the_31(machine):
     machine.memory, far = 1 << 40, 2**32 + 64
     cuda, nothing = devices.open_gpu(0), np.zeros(1, int)
-    for lines in (1, 600):  # A small stage, and a large one.
+    for lines in (1, 300, 600):  # A small stage, a large one and a wide one.
         starts = 8 * np.arange(lines)
         ops = np.array([[0, far + 8 + start, 0, 8, 0, 1, 1] for start in starts])
         stage = Stage(range(lines), starts, 0)
@@ -98,7 +139,7 @@ def planted(machine, old, new):
 @pytest.mark.parametrize(
     ("before", "name"),
     [
-        ("(op, p, 0, 1);\n            }", "V-cycle"),
+        ("Positions<1>(op, p, 1));", "V-cycle"),
         ("row + length] = im;", "V-cycle on aggregates"),
     ],
 )
@@ -111,7 +152,7 @@ def test_emulator_catches_a_planted_race(machine, before, name):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("Out& target = out[row * length + p];", "Out& target = out[row * length + p + 1];"),
+        ("out[(first + k) * length + p] =", "out[(first + k) * length + p + 1] ="),
         ("warp_sums[BLOCK / WARP];", "warp_sums[BLOCK / WARP - 1];"),
     ],
 )
@@ -123,8 +164,8 @@ def test_emulator_catches_a_planted_write_out_of_bounds(machine, old, new):
 
 def test_stand_in_refuses_what_cupy_would_get_wrong(machine):
     cuda = devices.open_gpu(0)
-    kernel, out, matrix = cuda.gpu.kernels["add_rows<false>"], cuda.zeros((4,)), cuda.zeros((4, 8))
-    kernel((4,), (256,), (out, matrix, 8))
+    kernel, out, matrix = cuda.gpu.kernels["add_rows"], cuda.zeros((4,)), cuda.zeros((4, 8))
+    kernel((4,), (256,), (None, out, matrix, 8))
     for grid, block, arguments in [
         ((4,), (256,), (out, matrix)),
         ((4,), (256,), (out, matrix, 8.0)),
@@ -139,7 +180,7 @@ def test_stand_in_refuses_what_cupy_would_get_wrong(machine):
         (4, 256, (out, matrix, 8)),
     ]:
         with pytest.raises((TypeError, ValueError)):
-            kernel(grid, block, arguments)
+            kernel(grid, block, (None, *arguments))
     for misuse in (np.asarray, np.sqrt, float, lambda array: array.set(np.zeros(4, np.float32))):
         with pytest.raises(TypeError):
             misuse(out)

@@ -8,8 +8,11 @@ from helpers.networks import stiff
 from helpers.reference import Network, exact, l1_errors
 
 import transient_gpu as tg
-from transient_gpu.backends.cuda.programs import LatticeCycle
+from transient_gpu.backends.cuda.cycles import LatticeCycle
+from transient_gpu.driver import devices
+from transient_gpu.linalg import refinement
 from transient_gpu.linalg.refinement import Refinement
+from transient_gpu.methods.krylov.arnoldi import Arnoldi
 from transient_gpu.methods.uniformization.chebyshev import Chebyshev
 
 NETWORKS = {
@@ -89,21 +92,57 @@ def test_launches_transfers_and_allocations(machine, monkeypatch):
     solves = spy(monkeypatch, machine, Refinement, "_iterate")
     chain = stiff(127)
     tg.solve(chain, 5, method="gbdf", tol=1e-5, device="cuda:1")
-    for log, _ in cycles:
-        assert {kind for kind, _ in log} == {"launch"}
-        # All shifts go together, in single precision, and all levels but one in a single launch.
-        names = Counter(name for _, name in log)
-        assert names["small_stages<float, true>"] == 1
-        assert names["large_stage<float, true>"] == len(log) - 1 <= 10
+    # All shifts go together, in single precision, and the graph is captured once.
+    assert [kind for log, _ in cycles for kind, _ in log] == ["capture"] + ["graph"] * len(cycles)
+    assert {name for name in machine.kernels if "stage" in name} == {
+        "small_stages<float, true>",
+        "large_stage<float, true, false>",
+        "large_stage<float, true, true>",
+    }
     for log, info in solves[1:]:  # The first also loads the operator.
         kinds = Counter(kind for kind, _ in log)
         assert kinds["allocate"] == kinds["upload"] == 0
-        assert kinds["download"] == info.iterations
+        assert kinds["download"] == kinds["graph"] == info.iterations
         assert max(size for kind, size in log if kind == "download") < 1024
-        assert kinds["launch"] <= (len(cycles[0][0]) + 4) * info.iterations
+        assert kinds["launch"] <= 3 * info.iterations
     assert len(solves) > 1
     downloads = [size for kind, size in machine.log if kind == "download" and size > chain.size]
     assert len(downloads) == 1
+
+
+def test_krylov_reads_back_twice_for_each_solve(machine, monkeypatch):
+    steps = spy(monkeypatch, machine, Arnoldi, "extend")
+    solution = tg.solve(stiff(63), 5, method="krylov", tol=1e-6, device="cuda")
+    counts = [Counter(kind for kind, _ in log) for log, _ in steps]
+    assert len(counts) > 10 and np.median([kinds["download"] for kinds in counts]) == 2
+    assert sum(kinds["download"] for kinds in counts) < 2.4 * len(counts)
+    assert sum(kinds["graph"] for kinds in counts) > 2.5 * len(counts)
+    assert l1_errors(solution, tg.solve(stiff(63), 5, device="cpu").probabilities.ravel()) < 1e-6
+
+
+def test_a_run_of_steps_stops_where_single_steps_would(machine, monkeypatch):
+    def solved(ahead):
+        monkeypatch.setattr(refinement, "waits_on_launches", lambda *_: ahead)
+        with monkeypatch.context() as patch:
+            solves = spy(patch, machine, Refinement, "_iterate")
+            found = tg.solve(stiff(31), 5, method="krylov", tol=1e-5, device="cuda")
+        return [info.iterations for _, info in solves], found.probabilities
+
+    (counts, found), (single, expected) = solved(True), solved(False)
+    assert counts == single and machine.kernels["judge"] >= sum(counts)
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_krylov_leaves_room_for_cycles_in_double_precision(machine):
+    """By then the basis has taken what it may, and the shift is too small for single precision."""
+    network = Network([tg.Queue(r, 8, capacity=158, servers=5) for r in (30, 36)])
+    chain = network.chain()
+    (cuda := devices.open_gpu(0)).measured(cuda.zeros((1, 8)))  # The reductions' workspace stays.
+    machine.memory = machine.used[0] + 60 * 8 * chain.size
+    machine.kernels.clear()
+    solution = tg.solve(chain, 1e6, method=tg.Krylov(tg.Multigrid()), tol=1e-4, device="cuda")
+    assert machine.kernels["small_stages<double, false>"]
+    assert l1_errors(solution, tg.solve(chain, np.inf, device="cpu").probabilities.ravel()) < 1e-4
 
 
 def test_shifts_are_batched_to_fit_the_device(machine, monkeypatch):

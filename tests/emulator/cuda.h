@@ -32,6 +32,14 @@ inline double __dadd_rn(double a, double b) { return a + b; }
 inline double __dsub_rn(double a, double b) { return a - b; }
 inline double __dmul_rn(double a, double b) { return a * b; }
 
+using std::isfinite;
+
+// Blocks run one after another, so memory needs no ordering.
+inline void __threadfence() {}
+inline unsigned atomicInc(unsigned* address, unsigned last) {
+    return std::exchange(*address, *address >= last ? 0 : *address + 1);
+}
+
 namespace emulator {
 
 enum Status { DONE, BAD_ADDRESS, BAD_INDEX, DEADLOCK };

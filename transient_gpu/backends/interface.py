@@ -5,6 +5,7 @@ Vectors are the rows, or *planes*, of a contiguous 2-D array whose length is a m
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ Grid = tuple[np.ndarray, np.ndarray]
 EPSILON = float(np.finfo(float).eps)
 #: The shifts of a plain product with one real vector.
 NO_SHIFT = np.zeros(1)
+#: The most steps in one run of a `Loop`.
+LONGEST_LOOP = 16
 
 # The columns that `Backend.measure` writes.
 SUM, NORM, SQUARES = range(3)
@@ -65,6 +68,35 @@ class Cycle(ABC):
         """Run the program."""
 
 
+class Loop:
+    """Repeats the `step` of an iteration, which leaves the norm of its correction in `size`.
+
+    A device may queue every step at once, and skip those that come after the last that is needed.
+    So each step must make the same calls, none of which allocates or reads back.
+    """
+
+    def __init__(self, backend: "Backend", step: Callable[[], object], size: Array) -> None:
+        self.backend, self.step, self.size = backend, step, size
+
+    def __call__(
+        self, most: int, enough: float, factors: tuple[float, float], previous: float
+    ) -> list[float]:
+        """Return the size s of each step, up to the first with ``s f / (1 - f) <= enough``.
+
+        f is the ratio of s to the size before, kept within the two `factors`. The size before the
+        first is `previous`, or 0 if there is none. A size that is not finite ends the run too, as
+        do `most` steps, which must be no more than `LONGEST_LOOP`.
+        """
+        sizes = [previous]
+        for _ in range(most):
+            self.step()
+            sizes.append(size := float(self.backend.download(self.size)[0]))
+            factor = np.clip(size / sizes[-2], *factors) if sizes[-2] else factors[1]
+            if not enough < size * factor / (1 - factor) < np.inf:
+                break
+        return sizes[1:]
+
+
 class Parcel:
     """An `array` on a device that MPI sends or receives by way of a `buffer`."""
 
@@ -85,6 +117,9 @@ class Backend(ABC):
     #: The multiplications, per state of the chain, that multigrid may spend on factorising a larger
     #: coarsest level than it must. That pays only where the device can substitute quickly.
     factor_budget = 0
+    #: About how many values a kernel can pass over in the time that it takes to start one. Shorter
+    #: vectors are better served by few stages and few read-backs than by little arithmetic.
+    launch_values = 0
     #: The threads for work on the host.
     threads = 1
 
@@ -184,6 +219,16 @@ class Backend(ABC):
     def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
         """Allocate room for a message of `size` values."""
         return Parcel(self.zeros((size,), dtype))
+
+    def loop(self, step: Callable[[], object], size: Array) -> Loop:
+        """Prepare to repeat a `step`."""
+        return Loop(self, step, size)
+
+    def lincomb_by(
+        self, out: Array, weights: np.ndarray, factors: Array, vectors: Array, keep: float = 0.0
+    ) -> None:
+        """Do as `lincomb` does with ``weights * factors``, for `factors` that are on the device."""
+        self.lincomb(out, weights * self.download(factors), vectors, keep)
 
     def combine(self, out: Array, weights: np.ndarray, vectors: Array, keep: float = 0.0) -> None:
         """Call `lincomb`, under the name that methods written for release 0.1.0 use."""

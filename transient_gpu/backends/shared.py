@@ -29,6 +29,7 @@ class SharedBackend(Backend):
     def __init__(self, local: Backend, ranks: Ranks) -> None:
         self.local, self.ranks = local, ranks
         self.name, self.factor_budget, self.threads = local.name, local.factor_budget, local.threads
+        self.launch_values = local.launch_values
 
     def free_memory(self) -> int:
         own = measured_memory() if self.name == "cpu" else self.local.free_memory()
@@ -89,6 +90,11 @@ class SharedBackend(Backend):
 
     def lincomb(self, out: Array, weights: np.ndarray, vectors: Array, keep: float = 0.0) -> None:
         self.local.lincomb(out, weights, vectors, keep)
+
+    def lincomb_by(
+        self, out: Array, weights: np.ndarray, factors: Array, vectors: Array, keep: float = 0.0
+    ) -> None:
+        self.local.lincomb_by(out, weights, factors, vectors, keep)
 
     def margins(self, matrix: Array) -> tuple[np.ndarray, np.ndarray]:
         return self.local.margins(matrix)

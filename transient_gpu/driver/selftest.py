@@ -11,9 +11,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..backends import Array, Backend
 from ..backends.cpu import CpuBackend
+from ..backends.interface import NORM
 from ..backends.program import GRANULE
 from ..chains import Chain
 from ..errors import DeviceError
@@ -28,6 +30,7 @@ _SHIFTS = {"real": np.array([0.02]), "complex": np.array([0.03 + 0.02j, 0.01 + 0
 _CYCLES = "V-cycle", "V-cycle on aggregates"
 # The back ends add in different orders, so results may differ by this many machine epsilons.
 _ROUND_OFF = 500
+_STEPS = 2  # Of a recurrence.
 # The quick test takes the real cases in double precision: four products and a V-cycle. Its lattice
 # has odd and unequal sides, so that edges and padding are exercised.
 _QUICK_CASES = 5
@@ -62,76 +65,120 @@ def sample_chain(rows: int, columns: int) -> Chain:
     return jackson_network([first, second], [[0, 0.6], [0, 0]])
 
 
+def _case(name: str, run: Callable[[], object], result: Array, *inputs: Array) -> Case:
+    traffic = sum(array.nbytes for array in (result, *inputs))
+    return Case(name, run, result, traffic, _ROUND_OFF * float(np.finfo(result.dtype).eps))
+
+
 def cases(backend: Backend, chain: Chain) -> Iterator[Case]:
     """Yield a use of every kernel instance, on the same random inputs whatever the back end."""
-    rng, lattice = np.random.default_rng(0), KroneckerOperator(chain, backend)
-
-    def random(operator: Operator, planes: int, dtype: type = np.float64) -> Array:
-        array = backend.zeros((planes, operator.layout.size), dtype)
-        values = [operator.layout.pack(rng.random(chain.shape)) for _ in range(planes)]
-        backend.upload(array, np.array(values))
-        return array
-
-    def case(name: str, run: Callable[[], object], result: Array, *inputs: Array) -> Case:
-        traffic = sum(array.nbytes for array in (result, *inputs))
-        return Case(name, run, result, traffic, _ROUND_OFF * float(np.finfo(result.dtype).eps))
-
-    explicit, solvers = SparseOperator(chain, backend), (Multigrid(), Aggregation())
-    cycles = dict(zip(_CYCLES, (s.refinement_options(lattice) for s in solvers), strict=True))
+    inputs = _Inputs(backend, chain)
     for (field, shifts), dtype in itertools.product(_SHIFTS.items(), (np.float64, np.float32)):
-        planes, kind = len(shifts.view(float)), f"{field}, {np.dtype(dtype).name}"
-        for name, operator in ("product", lattice), ("sparse product", explicit):
+        yield from inputs.systems(f"{field}, {np.dtype(dtype).name}", shifts, dtype)
+    for dtype in (np.float64, np.float32):
+        yield from inputs.vectors(dtype)
+    yield from inputs.repeats()
+    yield from inputs.entries()
+
+
+class _Inputs:
+    """The operators of a `chain` on a `backend`, and random vectors for them."""
+
+    def __init__(self, backend: Backend, chain: Chain) -> None:
+        self.backend, self.rng = backend, np.random.default_rng(0)
+        self.lattice, self.explicit = (
+            KroneckerOperator(chain, backend),
+            SparseOperator(chain, backend),
+        )
+        options = (s.refinement_options(self.lattice) for s in (Multigrid(), Aggregation()))
+        self.cycles = dict(zip(_CYCLES, options, strict=True))
+
+    def random(self, planes: int, dtype: type = np.float64, on: Operator | None = None) -> Array:
+        layout, shape = (on or self.lattice).layout, self.lattice.shape
+        values = [layout.pack(self.rng.random(shape)) for _ in range(planes)]
+        return self.backend.array(np.array(values, dtype))
+
+    def systems(self, kind: str, shifts: np.ndarray, dtype: type) -> Iterator[Case]:
+        planes, explicit = len(shifts.view(float)), self.explicit
+        for name, operator in ("product", self.lattice), ("sparse product", explicit):
             plain = explicit.matvec_by_rows if operator is explicit else operator.matvec
             for prefix, matvec in ("", plain), ("compensated ", operator.compensated_matvec):
-                out, x = random(operator, planes, dtype), random(operator, planes)
-                rhs = random(operator, planes if prefix else 1)
+                out, x = self.random(planes, dtype, operator), self.random(planes, on=operator)
+                rhs = self.random(planes if prefix else 1, on=operator)
                 run = partial(matvec, out, x, shifts, 0.7, rhs)
-                yield case(f"{prefix}{name}, {kind}", run, out, x, rhs)
-        for name, options in cycles.items():
+                yield _case(f"{prefix}{name}, {kind}", run, out, x, rhs)
+        for name, options in self.cycles.items():
             cycle = options.preconditioner(planes, dtype)
             cycle.set_shifts(shifts)
-            backend.copy(cycle.residual, random(lattice, planes))
-            yield case(f"{name}, {kind}", cycle, cycle.correction, cycle.residual)
-    for dtype in (np.float64, np.float32):
-        kind, vectors, weights = np.dtype(dtype).name, random(lattice, 7, dtype), rng.random((5, 7))
+            self.backend.copy(cycle.residual, self.random(planes))
+            yield _case(f"{name}, {kind}", cycle, cycle.correction, cycle.residual)
+
+    def vectors(self, dtype: type) -> Iterator[Case]:
+        backend, kind = self.backend, np.dtype(dtype).name
+        vectors, weights = self.random(7, dtype), self.rng.random((5, 7))
         for result in (np.float64, np.float32):
-            out = random(lattice, 5, result)
+            out = self.random(5, result)
             run = partial(backend.lincomb, out, weights, vectors, 0.5)
-            yield case(f"lincomb, {kind} to {np.dtype(result).name}", run, out, out, vectors)
+            yield _case(f"lincomb, {kind} to {np.dtype(result).name}", run, out, out, vectors)
+        out, factors = self.random(1), backend.array(self.rng.random(7))
+        run = partial(backend.lincomb_by, out, weights[:1], factors, vectors, 0.5)
+        yield _case(f"lincomb by factors, {kind}", run, out, out, vectors)
         for prefix, maximum in ("", False), ("maximum ", True):
             out = backend.zeros((5, 3))
             run = partial(backend.measure, out, weights, vectors, maximum)
-            yield case(f"{prefix}measure, {kind}", run, out, vectors)
-        slots = lattice.slots[::7]
+            yield _case(f"{prefix}measure, {kind}", run, out, vectors)
+        slots = self.lattice.slots[::7]
         index, values = backend.array(slots), backend.zeros((7 * len(slots),), dtype)
-        yield case(f"gather, {kind}", partial(backend.gather, values, vectors, index), values)
-        out = random(lattice, 7, dtype)
-        yield case(f"scatter, {kind}", partial(backend.scatter, out, index, values), out)
+        yield _case(f"gather, {kind}", partial(backend.gather, values, vectors, index), values)
+        out = self.random(7, dtype)
+        yield _case(f"scatter, {kind}", partial(backend.scatter, out, index, values), out)
         out = backend.zeros((7,))
-        yield case(f"dots, {kind}", partial(backend.dots, out, vectors, vectors[:1]), out, vectors)
-    for name, operator, matvec in (
-        ("recurrence", lattice, lattice.matvec),
-        ("sparse recurrence", explicit, explicit.matvec_by_rows),
-    ):
-        out = random(operator, 3)
-        run = partial(backend.recurrence, matvec, out[:2], out[2:], rng.random((1, 2)), 0.7, 0.5)
-        yield case(name, run, out, out, out)
-    vectors, out = random(lattice, 3), random(lattice, 3)
-    for name, factors in ("multiply", random(lattice, 3)), ("multiply by one plane", vectors[:1]):
-        yield case(name, partial(backend.multiply, out, vectors, factors), out, vectors, factors)
-    yield case("clip", partial(backend.clip, vectors, 0.2, 0.7), vectors, vectors)
-    rows, columns = lattice.layout.pitch * np.arange(lattice.layout.lines), np.arange(GRANULE)
-    grids = out[:1], (rows[::-1].copy(), columns), vectors[:1], (rows, columns + 3)
-    yield case("regrid", partial(backend.regrid, *grids), out[:1])
-    vector, out = random(lattice, 1), backend.zeros((sum(chain.shape),))
-    marginals = partial(lattice.layout.marginals, vector, backend)
-    yield case("marginals", lambda: backend.upload(out, np.concatenate(marginals())), out, vector)
+        yield _case(f"dots, {kind}", partial(backend.dots, out, vectors, vectors[:1]), out, vectors)
+
+    def repeats(self) -> Iterator[Case]:
+        backend, explicit = self.backend, self.explicit
+        for name, operator, matvec in (
+            ("recurrence", self.lattice, self.lattice.matvec),
+            ("sparse recurrence", explicit, explicit.matvec_by_rows),
+        ):
+            out, weights = self.random(3, on=operator), self.rng.random((1, _STEPS))
+            run = partial(backend.recurrence, matvec, out[:2], out[2:], weights, 0.7, 0.5)
+            yield _case(name, run, out, *[out] * _STEPS)
+        vector, measures, one = self.random(1), backend.zeros((3,)), np.ones((1, 1))
+
+        def shrink() -> None:
+            backend.copy(vector, vector, 0.3)
+            backend.measure(measures, one, vector, maximum=True)
+
+        # The fourth step is the first to pass the test, and no later one may run.
+        run = partial(backend.loop(shrink, measures[NORM : NORM + 1]), 6, 0.005, (0.1, 0.8), 0.0)
+        yield _case("loop", run, vector, vector)
+
+    def entries(self) -> Iterator[Case]:
+        backend, layout = self.backend, self.lattice.layout
+        vectors, out = self.random(3), self.random(3)
+        for name, factors in ("multiply", self.random(3)), ("multiply by one plane", vectors[:1]):
+            run = partial(backend.multiply, out, vectors, factors)
+            yield _case(name, run, out, vectors, factors)
+        yield _case("clip", partial(backend.clip, vectors, 0.2, 0.7), vectors, vectors)
+        rows, columns = layout.pitch * np.arange(layout.lines), np.arange(layout.pitch)
+        grids = out[:1], (rows[::-1].copy(), columns), vectors[:1], (rows, columns + 3)
+        yield _case("regrid", partial(backend.regrid, *grids), out[:1], vectors[:1])
+        # One row has an entry in every column, as that of a reset state does.
+        row, products = sp.csr_array(self.rng.random((1, layout.size))), backend.zeros((3, GRANULE))
+        matrix = sp.csr_array(sp.vstack([row, sp.eye_array(GRANULE - 1, layout.size)]))
+        run = partial(backend.sparse(matrix), products, vectors, np.zeros(3))
+        yield _case("sparse product with a long row", run, products, vectors)
+        sums = backend.zeros((sum(layout.shape),))
+        marginals = partial(layout.marginals, vector := self.random(1), backend)
+        yield _case("marginals", lambda: backend.upload(sums, np.hstack(marginals())), sums, vector)
 
 
 def compare(backend: Backend, chain: Chain, repeats: int = 0) -> Iterator[Report]:
     """Compare each kernel with the CPU's on `chain`, and time it over `repeats` further runs."""
     cpu = CpuBackend()
-    cpu.factor_budget = backend.factor_budget  # So that both run the same cycle.
+    # So that both run the same cycle.
+    cpu.factor_budget, cpu.launch_values = backend.factor_budget, backend.launch_values
     for ours, reference in zip(cases(backend, chain), cases(cpu, chain), strict=True):
         ours.run()
         reference.run()

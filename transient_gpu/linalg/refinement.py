@@ -20,9 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array
+from ..backends.interface import Matvec
 from ..operators.operator import Operator
 from .anderson import DEPTH, Acceleration, Anderson
 from .norms import Norms, SharedNorms
+from .run_ahead import ROOM, RunAhead, waits_on_launches
 from .solver import Preconditioner, ShiftedSolver, SolveInfo, StoppingCriterion
 from .stopping import (
     RESIDUAL_ROUNDING,
@@ -159,12 +161,13 @@ class Refinement(ShiftedSolver):
         rough = low <= sizes.min() and sizes.max() <= high and not self.always_compensates
         if (dtype := self.options.precision if rough else np.float64) is not self.dtype:
             self.anderson: Anderson | None = None
+            self.ahead: RunAhead | None = None
             vars(self).pop("preconditioner", None)  # Free its memory first.
             self.preconditioner = self.options.preconditioner(self.planes, dtype)
             self.dtype, self.shifts = dtype, np.zeros(0)
         if not np.array_equal(shifts, self.shifts):
             self.preconditioner.set_shifts(shifts)
-            self.shifts = shifts.copy()
+            self.shifts, self.ahead = shifts.copy(), None
         if (depth := self.options.anderson_depth) and not self.anderson:
             self.anderson = Anderson(
                 self.backend, self.preconditioner.correction.size, dtype, depth
@@ -191,31 +194,34 @@ class Refinement(ShiftedSolver):
         estimate = ErrorEstimate(batch, self.norms, criterion.tol if criterion else math.inf)
         bound = options.tol and ResidualTolerance(self.backend, rhs, len(shifts), options.tol)
         leak = _Leak.of(batch, criterion, options.tol)
-        residual = self.preconditioner.residual[: len(x)]
         if self.anderson:
             self.anderson.count = 0
+        if ahead := self._run_ahead(criterion):
+            ahead.begin(x if guessed else None, rhs)
         iterations = 0
         # Without a criterion only the residual decides, and that shows one step later.
         while iterations < options.max_iterations + (not criterion):
-            from_zero = not (iterations or guessed)
-            exact = from_zero or self.always_compensates or leak.is_avoided(history)
-            if from_zero:
-                self.first_residual(residual, shifts, rhs)
+            if ahead and not self.acceleration.wanted:
+                exact = self.always_compensates or leak.matters
+                left = options.max_iterations - iterations
+                iterations += ahead.run(x, self._matvec(exact), estimate, history, left)
             else:
-                matvec = self.operator.compensated_matvec if exact else self.operator.matvec
-                matvec(residual, x, shifts, rhs=rhs)
-            shortfall = bound.shortfall(residual) if bound else 0.0
-            if iterations and not criterion and shortfall <= 1:
-                return SolveInfo(iterations, 0.0, True)
-            iterations += self.preconditioner()
-            anderson = self._judge_correction(estimate, len(x), shortfall)
+                from_zero = not (iterations or guessed)
+                exact = from_zero or self.always_compensates or leak.is_avoided(history)
+                residual = self.preconditioner.residual[: len(x)]
+                if from_zero:
+                    self.first_residual(residual, shifts, rhs)
+                else:
+                    self._matvec(exact)(residual, x, shifts, rhs=rhs)
+                shortfall = bound.shortfall(residual) if bound else 0.0
+                if iterations and not criterion and shortfall <= 1:
+                    return SolveInfo(iterations, 0.0, True)
+                iterations += self.preconditioner()
+                self._correct(x, estimate, shortfall, from_zero)
             if has_diverged(history, batch):
                 self.dtype = None  # The preconditioner's padding may no longer be finite.
                 self.backend.clear(x)
                 return SolveInfo(iterations, math.inf, False)
-            correction = self.preconditioner.correction[: len(x)]
-            step = anderson.step(self.norms.extra_on_host) if anderson else correction
-            self.backend.copy(x, step, keep=0 if from_zero else 1)
             error = history.error + (0 if exact else leak.error)
             if has_converged(history) and (exact or not leak.matters):
                 self.acceleration.note_convergence(history, iterations)
@@ -226,12 +232,26 @@ class Refinement(ShiftedSolver):
             self.acceleration.note_step(history)
         return SolveInfo(options.max_iterations, history.unconverged_error, False)
 
-    def _judge_correction(
-        self, estimate: ErrorEstimate, planes: int, residual_shortfall: float
-    ) -> Anderson | None:
-        """Add the latest correction to the history. Return the accelerator, if one is in use."""
-        residual = self.preconditioner.residual[:planes]
-        correction = self.preconditioner.correction[:planes]
+    def _matvec(self, exact: bool) -> Matvec:
+        return self.operator.compensated_matvec if exact else self.operator.matvec
+
+    def _run_ahead(self, criterion: StoppingCriterion | None) -> RunAhead | None:
+        """Return what takes several steps at once, if their sizes alone decide and that pays."""
+        options, operator = self.options, self.operator
+        is_plain = options.precision is np.float32 and not self.acceleration.wanted
+        by_size = criterion and not criterion.ranks and options.uniform and not options.tol
+        if not (is_plain and by_size and self.planes == 1 == operator.ranks.size):
+            return None
+        if not self.ahead and waits_on_launches(operator, 1) and operator.room() > ROOM:
+            self.ahead = RunAhead(operator, self.preconditioner, self.shifts)
+        return self.ahead
+
+    def _correct(
+        self, x: Array, estimate: ErrorEstimate, residual_shortfall: float, from_zero: bool
+    ) -> None:
+        """Add the latest correction to the history and, unless it has diverged, step by it."""
+        residual = self.preconditioner.residual[: len(x)]
+        correction = self.preconditioner.correction[: len(x)]
         anderson = self.anderson if self.acceleration.wanted else None
         if anderson:
             anderson.remember(correction, self.norms.extra)
@@ -240,4 +260,6 @@ class Refinement(ShiftedSolver):
         uniform = uniform and not self.options.tol
         step = estimate.step(self.history, residual, correction, uniform, bool(anderson))
         self.history.steps.append(step._replace(shortfall=max(step.shortfall, residual_shortfall)))
-        return anderson
+        if not has_diverged(self.history, estimate.batch):
+            change = anderson.step(self.norms.extra_on_host) if anderson else correction
+            self.backend.copy(x, change, keep=0 if from_zero else 1)

@@ -139,6 +139,19 @@ class ErrorEstimate:
         else:
             watched = batch.residual_weights[: 0 if uniform else None]
             found = self.norms.sums(batch.weights, correction, watched, residual)
+        return self._judged(history, found, uniform, accelerated)._replace(measured=not far)
+
+    def of_size(self, history: History, size: float) -> Step:
+        """Judge a plain step on one plane, by a uniform preconditioner, from its `size` alone."""
+        return self._judged(history, Measured(size, size * self.batch.largest_weight), True, False)
+
+    def test(self) -> tuple[float, tuple[float, float]]:
+        """Return the bound and the factors with which a `Loop` stops where `of_size` meets tol."""
+        weight = _SAFETY * float(self.batch.largest_weight)
+        return self.tol / weight if weight else math.inf, (_LEAST_FACTOR, _MOST_FACTOR)
+
+    def _judged(self, history: History, found: Measured, uniform: bool, accelerated: bool) -> Step:
+        batch, last = self.batch, history.steps[-1] if history.steps else None
         factor, change = _MOST_FACTOR, found.change
         if last:
             if accelerated and not uniform and not history.at_round_off:
@@ -152,7 +165,7 @@ class ErrorEstimate:
         if found.residual > RESIDUAL_ROUNDING * batch.gain / batch.smallest_shift:
             # It is that from before the step, and an accelerated step may enlarge it.
             error = max(error, found.residual * (_SAFETY if accelerated else 1))
-        return Step(found.size, found.change, error, error / self.tol, not far, found.residual)
+        return Step(found.size, found.change, error, error / self.tol, True, found.residual)
 
 
 def _next_shortfall(history: History) -> float:

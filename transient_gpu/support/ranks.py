@@ -20,8 +20,9 @@ import numpy as np
 from ..errors import ConvergenceError, DeviceError, ModelError
 from . import resources
 
-#: The variable by which a sweep tells the solves in a process which GPU is theirs.
-LOCAL_RANK = "TRANSIENT_GPU_LOCAL_RANK"
+#: The variables by which a sweep tells the solves in a process which GPU is theirs, and how many
+#: processes want one.
+LOCAL_RANK, LOCAL_SIZE = "TRANSIENT_GPU_LOCAL_RANK", "TRANSIENT_GPU_LOCAL_SIZE"
 # An older MPI counts in 32 bits, so no message has more than this many doubles: 1 GiB.
 _LONGEST_MESSAGE = 1 << 27
 # A meeting adds up the flags, a hash of the step and its square, and then up to so many values. The
@@ -203,16 +204,23 @@ class Ranks:
             _give_way()
         self._sending, self._receiving = [], []
 
-    def share_of_node(self) -> tuple[int | None, int]:
-        """Return this rank's threads, given those that share its CPUs, and its rank on the node."""
+    def share_of_node(self, device: str = "auto") -> tuple[int | None, int]:
+        """Return this rank's threads, given those that share its CPUs, and its rank on the node.
+
+        It also notes who shares the node's memory, and that of the `device` which this rank wants.
+        """
         if self.size == 1:
+            if workers := int(os.environ.get(LOCAL_SIZE, 0)):
+                rivals = tuple((device, worker) for worker in range(workers))
+                resources.SHARING.set(resources.SHARING.get()._replace(rivals=rivals))
             return None, int(os.environ.get(LOCAL_RANK, 0))
-        host, cpus = socket.gethostname(), resources.allowed_cpus()
-        places = self.gather("node", (host, cpus))
-        local = [rank for rank, (name, _) in enumerate(places) if name == host]
+        host, cpus, gpus = socket.gethostname(), resources.allowed_cpus(), resources.allowed_gpus()
+        places = self.gather("node", (host, cpus, gpus, device))
+        local = [rank for rank, (name, *_) in enumerate(places) if name == host]
+        rivals = tuple((places[r][3], k) for k, r in enumerate(local) if places[r][2] == gpus)
         self.on_node, sharers = len(local), sum(bool(cpus & places[r][1]) for r in local)
         self.is_crowded = bool(self.meet("crowded", [sharers > resources.cpu_count()])[0])
-        resources.SHARING.set(resources.Sharing(self.on_node))
+        resources.SHARING.set(resources.Sharing(self.on_node, rivals=rivals))
         self.threads = resources.thread_count(sharers)
         return self.threads, local.index(self.rank)
 

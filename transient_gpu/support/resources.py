@@ -1,5 +1,6 @@
 """How much memory and how many threads this process may use."""
 
+import glob
 import math
 import os
 import sys
@@ -30,10 +31,20 @@ _NODE_MARGIN = 1.5  # For halos and MPI's own memory, and so that no method is l
 
 
 class Sharing(NamedTuple):
-    """How many `processes` share this node, and any free memory that all ranks have `agreed` on."""
+    """How many `processes` share this node, and any free memory that all ranks have `agreed` on.
+
+    `rivals` has the device asked for by, and the rank on the node of, each process that sees the
+    same GPUs as this one.
+    """
 
     processes: int = 1
     agreed: int | None = None
+    rivals: tuple[tuple[str, int], ...] = ()
+
+    def on_gpu(self, index: int, count: int) -> int:
+        """Count the processes that may take GPU number `index` of so many."""
+        asked = ((name.partition(":")[2], rank) for name, rank in self.rivals if name != "cpu")
+        return max(sum(int(named or rank % count) == index for named, rank in asked), 1)
 
 
 #: What holds for the solve that this thread is in.
@@ -112,6 +123,15 @@ def allowed_cpus() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
+
+
+def allowed_gpus() -> tuple[str | None, ...]:
+    """Return what decides which GPUs this process sees, without starting CUDA.
+
+    A scheduler hides the others by a variable, or by forbidding their device files.
+    """
+    files = sorted(path for path in glob.glob("/dev/nvidia[0-9]*") if os.access(path, os.R_OK))
+    return os.environ.get("CUDA_VISIBLE_DEVICES"), *files
 
 
 def cpu_count() -> int:

@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from .ranks import LOCAL_RANK
+from .ranks import LOCAL_RANK, LOCAL_SIZE
 from .resources import thread_count
 
 
@@ -23,9 +23,10 @@ def share_node(threads: int, local_rank: int) -> None:
     threadpool_limits(threads)
 
 
-def _start_worker(threads: int, local_rank: int, prepare: Callable[[], object]) -> None:
+def _start_worker(threads: int, local_rank: int, jobs: int, prepare: Callable[[], object]) -> None:
     prepare()
     share_node(threads, local_rank)
+    os.environ[LOCAL_SIZE] = str(jobs)
     for name in ("SIGINT", "SIGUSR1"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
@@ -55,7 +56,7 @@ def in_processes(
     def feed(worker: int) -> None:
         for number in itertools.islice(waiting, 1):
             if worker not in pools:
-                arguments = threads, worker, prepare
+                arguments = threads, worker, jobs, prepare
                 pools[worker] = ProcessPoolExecutor(1, context, _start_worker, arguments)
             running[pools[worker].submit(work, number)] = worker, number
 

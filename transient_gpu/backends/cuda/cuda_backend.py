@@ -1,18 +1,22 @@
 """The back-end interface on a GPU."""
 
 import threading
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ...support.launcher import is_cuda_aware
-from ..interface import Array, Backend, Cycle, Grid, Matvec, Parcel
+from ..interface import Array, Backend, Cycle, Grid, Loop, Matvec, Parcel
 from ..program import Program
 from ..sweeps import Sweeper, Sweeps
+from .cycles import LatticeCycle
 from .gpu import Gpu
+from .graphs import GatedLoop, check_graphs
 from .kernel_source import BLOCK, GROUP, MOST_WEIGHTS, instance, weights_arguments
-from .programs import KroneckerMatvec, LatticeCycle, SparseMatvec
+from .products import GpuMatvec, KroneckerMatvec, SparseMatvec
 from .waves import WaveSweeper
 
 # Enough blocks to fill any GPU. The count depends on nothing else, so sums are repeatable.
@@ -44,8 +48,12 @@ class _GpuParcel(Parcel):
 class CudaBackend(Backend):
     """CuPy arrays and CUDA kernels on one `gpu`."""
 
+    # A graph starts a kernel in a few microseconds, in which a GPU moves a few megabytes.
+    launch_values = 100_000
+
     def __init__(self, gpu: Gpu) -> None:
         self.gpu, self.name, self._local = gpu, gpu.name, threading.local()
+        check_graphs(gpu)
 
     def free_memory(self) -> int:
         return self.gpu.free_memory()
@@ -74,47 +82,71 @@ class CudaBackend(Backend):
     def sweeper(self, sweeps: Sweeps, arena: Array) -> Sweeper:
         return WaveSweeper(self.gpu, sweeps, arena)
 
+    def loop(self, step: Callable[[], object], size: Array) -> Loop:
+        return GatedLoop(self.gpu, step, size, self._workspace)
+
+    def recurrence(
+        self,
+        matvec: Matvec,
+        pair: Array,
+        sums: Array,
+        weights: np.ndarray,
+        gain: float,
+        momentum: float,
+        negligible: float = 0.0,
+    ) -> None:
+        assert isinstance(matvec, GpuMatvec) and not matvec.compensated
+        matvec.recurrence(pair, sums, weights, gain, momentum)
+
     def lincomb(self, out: Array, weights: np.ndarray, vectors: Array, keep: float = 0.0) -> None:
+        self.lincomb_by(out, weights, None, vectors, keep)
+
+    def lincomb_by(
+        self, out: Array, weights: np.ndarray, factors: Array, vectors: Array, keep: float = 0.0
+    ) -> None:
         kernel, length = instance("lincomb", out.dtype, vectors.dtype), vectors.shape[1]
         height = max(MOST_WEIGHTS // len(vectors), 1)
         for top in range(0, len(weights), height):
             for left in range(0, len(vectors), MOST_WEIGHTS):
                 tile = weights[top : top + height, left : left + MOST_WEIGHTS]
-                grid = _blocks(length, _MOST_BLOCKS), -(-len(tile) // GROUP)
-                arguments = out[top:], *weights_arguments(tile), vectors[left:], length
-                self.gpu.launch(kernel, grid, (BLOCK,), *arguments, 1.0 if left else float(keep))
+                terms = None if factors is None else factors[left:], vectors[left:], length
+                arguments = (
+                    out[top:],
+                    *weights_arguments(tile),
+                    *terms,
+                    1.0 if left else float(keep),
+                )
+                self._over(kernel, length, -(-len(tile) // GROUP), *arguments)
 
     def measure(
         self, out: Array, weights: np.ndarray, vectors: Array, maximum: bool = False
     ) -> None:
-        kernel, length = instance("measure", vectors.dtype, maximum), vectors.shape[1]
-        blocks = _blocks(length, _MOST_PARTIALS)
+        kernel, flat = instance("measure", vectors.dtype, bool(maximum)), out.reshape(-1)
         height = min(MOST_WEIGHTS // len(vectors), _MOST_RESULTS // 3)
         for top in range(0, len(weights), height):
             tile = weights[top : top + height]
-            arguments = self._partial, *weights_arguments(tile), vectors, length
-            self.gpu.launch(kernel, (blocks, -(-len(tile) // GROUP)), (BLOCK,), *arguments)
-            self._add_rows(
-                out.reshape(-1)[3 * top :], self._partial, 3 * len(tile), blocks, maximum
-            )
+            self._reduce(kernel, flat[3 * top :], len(tile), *weights_arguments(tile), vectors)
 
     def dots(self, out: Array, vectors: Array, vector: Array) -> None:
-        kernel, length = instance("dots", vectors.dtype), vectors.shape[1]
-        blocks = _blocks(length, _MOST_PARTIALS)
+        kernel = instance("dots", vectors.dtype)
         for top in range(0, len(vectors), _MOST_RESULTS):
             rows = min(len(vectors) - top, _MOST_RESULTS)
-            arguments = self._partial, vectors[top:], np.int32(rows), vector, length
-            self.gpu.launch(kernel, (blocks, -(-rows // GROUP)), (BLOCK,), *arguments)
-            self._add_rows(out[top:], self._partial, rows, blocks)
+            self._reduce(kernel, out[top:], rows, vectors[top:], np.int32(rows), vector)
+
+    def _reduce(self, kernel: str, out: Array, rows: int, *arguments: Any) -> None:
+        """Launch a reduction to so many `rows` of results. The last of `arguments` has planes."""
+        length = arguments[-1].shape[-1]
+        grid = _blocks(length, _MOST_PARTIALS), -(-rows // GROUP)
+        self.gpu.launch(kernel, grid, (BLOCK,), out, *self._workspace, *arguments, length)
 
     def margins(self, matrix: Array) -> tuple[np.ndarray, np.ndarray]:
         (rows, columns), slabs = matrix.shape, min(-(-len(matrix) // _ROWS_PER_SLAB), _MOST_SLABS)
         sums, partial = self.zeros((rows + columns,)), self.zeros((slabs, columns))
-        self._add_rows(sums, matrix, rows, columns)
+        self.gpu.launch("add_rows", (rows,), (BLOCK,), sums, matrix, columns)
         for out, count, terms in (partial, slabs, matrix), (sums[rows:], 1, partial):
             grid = min(-(-columns // BLOCK), _MOST_BLOCKS), count
             self.gpu.launch("add_columns", grid, (BLOCK,), out, terms, len(terms), columns)
-        both = self.download(sums)
+        both = self.gpu.download(sums)
         return both[:rows], both[rows:]
 
     def gather(self, values: Array, vectors: Array, index: Array) -> None:
@@ -143,23 +175,19 @@ class CudaBackend(Backend):
         self._over("clip", vectors.size, 1, vectors, int(vectors.size), float(low), float(high))
 
     def _over(self, kernel: str, length: int, planes: int, *arguments: object) -> None:
-        """Launch a `kernel` that strides over so many `planes` of a `length`."""
+        """Launch a `kernel` that strides over a `length`, for so many `planes` or their groups."""
         self.gpu.launch(kernel, (_blocks(length, _MOST_BLOCKS), planes), (BLOCK,), *arguments)
 
     def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
         return _GpuParcel(self.gpu, self.zeros((size,), dtype))
 
     @property
-    def _partial(self) -> Array:
-        """The reductions' workspace, of which each host thread has its own."""
-        if not hasattr(self._local, "partial"):
-            self._local.partial = self.zeros((_MOST_RESULTS * _MOST_PARTIALS,))
-        return self._local.partial
-
-    def _add_rows(
-        self, out: Array, matrix: Array, rows: int, columns: int, maximum: bool = False
-    ) -> None:
-        self.gpu.launch(instance("add_rows", maximum), (rows,), (BLOCK,), out, matrix, columns)
+    def _workspace(self) -> tuple[Array, Array]:
+        """The fields of the structure ``Reduction``, of which each host thread has its own."""
+        if not hasattr(self._local, "workspace"):
+            partial = self.zeros((_MOST_RESULTS * _MOST_PARTIALS,))
+            self._local.workspace = partial, self.zeros((_MOST_RESULTS // GROUP,), np.uint32)
+        return self._local.workspace
 
 
 def _blocks(length: int, most: int) -> int:

@@ -1,9 +1,11 @@
 """One GPU. This is the only module that touches CuPy."""
 
 import ctypes
+import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,16 @@ from . import kernel_source
 
 _NO_DEVICE, _INSUFFICIENT_DRIVER = 100, 35  # The CUDA runtime's error codes.
 _INSTALL = "install the extra 'cuda12' or 'cuda13', whichever nvidia-smi's CUDA version calls for"
+_CACHE = "set CUPY_CACHE_DIR to a folder that you may write in, for the compiled kernels"
+_FORKED = (
+    "CUDA does not work in a process that was forked after it had started; use multiprocessing's "
+    "'spawn' method, or device='cpu'"
+)
+# To give the pool's unused blocks back waits for the GPU, and later allocations pay for it. So that
+# is done only if they hold this share of what is free without them.
+_WORTH_RELEASING = 0.1
+#: The processes, this one or its ancestors, that have started CUDA. Only the first can use it.
+_starters: list[int] = []
 
 
 class NoGpu(DeviceError):
@@ -29,8 +41,16 @@ def _cupy() -> Any:
         raise NoGpu(f"CuPy is not installed; {_INSTALL}, or use device='cpu'") from None
     except Exception as error:
         kind = DeviceError if _has_driver() else NoGpu
-        raise kind(f"CuPy fails to load ({error}); {_INSTALL}") from error
+        raise kind(f"CuPy fails to load ({error}); {_remedy(error, _INSTALL)}") from error
     return cupy
+
+
+def _remedy(error: Exception, usual: str) -> str:
+    """Return what mends an `error` of CuPy's: the `usual` remedy, unless it has a known cause."""
+    if _starters and _starters[0] != os.getpid():
+        return _FORKED
+    # A library that fails to load names no file in this way.
+    return _CACHE if isinstance(error, OSError) and error.filename else usual
 
 
 def _has_driver() -> bool:
@@ -51,13 +71,21 @@ def device_count() -> int:
         if status == _INSUFFICIENT_DRIVER and not _has_driver():
             raise NoGpu("no NVIDIA driver is installed; install one, or use device='cpu'") from None
         if status != _NO_DEVICE:
-            raise DeviceError(
-                f"CUDA fails to start ({error}); update the driver, or {_INSTALL}"
-            ) from error
+            remedy = _remedy(error, f"update the driver, or {_INSTALL}")
+            raise DeviceError(f"CUDA fails to start ({error}); {remedy}") from error
         count = 0
     if not count:
         raise NoGpu("no GPU is visible; check CUDA_VISIBLE_DEVICES, or use device='cpu'")
+    if not _starters:
+        _starters.append(os.getpid())
     return int(count)
+
+
+class _Queueing(threading.local):
+    """How one host thread's launches are being queued."""
+
+    gate: Array | None = None
+    is_capturing = False
 
 
 class Gpu:
@@ -69,10 +97,14 @@ class Gpu:
             raise DeviceError(
                 f"device is 'cuda:{index}', but there are {count} GPU(s); use 0 to {count - 1}"
             )
-        self.cupy, self.name = _cupy(), f"cuda:{index}"
-        self.device = self.cupy.cuda.Device(index)
+        self.cupy, self.index, self.name = _cupy(), index, f"cuda:{index}"
+        self.queueing = _Queueing()
+        #: Whether launches may be captured as graphs.
+        self.has_graphs = True
         with self._current("compile the kernels"):
-            self.model = self.cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+            properties = self.cupy.cuda.runtime.getDeviceProperties(index)
+            self.model = properties["name"].decode()
+            self.multiprocessors = int(properties["multiProcessorCount"])
             module = self.cupy.RawModule(
                 code=kernel_source.code(),
                 options=kernel_source.OPTIONS,
@@ -83,25 +115,47 @@ class Gpu:
     @contextmanager
     def _current(self, action: str) -> Iterator[None]:
         """Make this the current device, which CuPy does not check, and explain any failure."""
+        cuda = self.cupy.cuda
         try:
-            with self.device:
+            previous = cuda.runtime.getDevice()
+            if previous == self.index:
                 yield
-        except MemoryError:
+                return
+            # To select a device opens it. A thread that has used none reports device 0, which may
+            # be another process's alone, so it is left on this one.
+            was_in_use = cuda.driver.ctxGetCurrent()
+            cuda.runtime.setDevice(self.index)
+            try:
+                yield
+            finally:
+                if was_in_use:
+                    cuda.runtime.setDevice(previous)
+        except (MemoryError, DeviceError):
             raise
         except Exception as error:
+            usual = f"run 'transient-gpu check', {_INSTALL}, or use device='cpu'"
             raise DeviceError(
-                f"{self.name} failed to {action} ({error}); run 'transient-gpu check', "
-                f"{_INSTALL}, or use device='cpu'"
+                f"{self.name} failed to {action} ({error}); {_remedy(error, usual)}"
             ) from error
 
     def free_memory(self) -> int:
-        """Return the free bytes, counting those that CuPy's pool holds unused.
+        """Return the bytes that can be allocated, within any limit on CuPy's pool.
 
         They are divided among the processes of this node that take the same GPU.
         """
         with self._current("report its memory"):
-            free = self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
-        return int(free) // -(-SHARING.get().processes // self.count)
+            pool = self.cupy.get_default_memory_pool()
+            # The unused part of a block that is split may be too short for any vector, so only
+            # the blocks that the pool can give back whole are counted.
+            if pool.free_bytes() > _WORTH_RELEASING * self._unclaimed(pool):
+                pool.free_all_blocks()
+            return self._unclaimed(pool)
+
+    def _unclaimed(self, pool: Any) -> int:
+        sharers = SHARING.get().on_gpu(self.index, self.count)
+        free = int(self.cupy.cuda.runtime.memGetInfo()[0]) // sharers
+        limit = pool.get_limit()
+        return max(min(free, limit - pool.total_bytes()), 0) if limit else free
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Allocate zeros."""
@@ -148,4 +202,36 @@ class Gpu:
     ) -> None:
         """Queue a kernel. Python's ints and floats go as 64 bits, and None as a null pointer."""
         with self._current(f"launch {kernel}"):
-            self.kernels[kernel](grid, block, args)
+            self.kernels[kernel](grid, block, (self.queueing.gate, *args))
+
+    @contextmanager
+    def behind(self, gate: Array) -> Iterator[None]:
+        """Have the kernels that are launched within do nothing once ``gate[0]`` is not 0."""
+        self.queueing.gate = gate
+        try:
+            yield
+        finally:
+            self.queueing.gate = None
+
+    def capture(self, launches: Callable[[], object]) -> Any:
+        """Return a graph of some `launches`, which do not run. It keeps none of their arrays."""
+        with self._current("capture a graph"):
+            # The default stream cannot be captured, and a blocking one would be joined to it.
+            stream = self.cupy.cuda.Stream(non_blocking=True)
+            with stream:
+                stream.begin_capture()
+                self.queueing.is_capturing = True
+                try:
+                    launches()
+                except BaseException:
+                    with suppress(Exception):  # The capture must end, though it may be void.
+                        stream.end_capture()
+                    raise
+                finally:
+                    self.queueing.is_capturing = False
+                return stream.end_capture()
+
+    def replay(self, graph: Any) -> None:
+        """Queue the launches of a `graph`."""
+        with self._current("launch a graph"):
+            graph.launch()

@@ -1,6 +1,7 @@
 """Sweeps on a GPU, by level scheduling: rows that do not depend on each other form a *wave*."""
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...support.jit import jit
 from ..interface import Array
 from ..sweeps import BACKWARDS, EXITS, RHS, ROWS, SOURCE, STARTS, TARGET, Sweeper, Sweeps
 from .gpu import Gpu
+from .graphs import Replay
 from .kernel_source import BLOCK, instance, shifts_argument
 
 # Up to this many rows, one block should finish a wave in less time than a launch takes.
@@ -16,7 +18,7 @@ _SMALL_WAVE = 4 * BLOCK
 
 
 class WaveSweeper(Sweeper):
-    """A launch for each large wave, and one for each run of small ones."""
+    """One graph, with a kernel for each large wave and one for each run of small ones."""
 
     def __init__(self, gpu: Gpu, sweeps: Sweeps, arena: Array) -> None:
         waves, order = _waves(sweeps)
@@ -24,6 +26,7 @@ class WaveSweeper(Sweeper):
         indices = (gpu.array(part, np.uint32) for part in (order, sweeps.starts, sweeps.columns))
         values = gpu.array(sweeps.rates, np.float32), gpu.array(sweeps.exits, arena.dtype)
         self.common = *indices, *values, arena, arena.shape[2]
+        self.replay = Replay(gpu)
         self.launches: list[tuple[int, Any, np.int32]] = []
         rows = (waves[:, -1] - waves[:, -2]).tolist()
         for small, run in itertools.groupby(range(len(rows)), lambda k: rows[k] <= _SMALL_WAVE):
@@ -32,6 +35,9 @@ class WaveSweeper(Sweeper):
                 self.launches.append((blocks, on_device[part[0] :], np.int32(len(part))))
 
     def __call__(self, shifts: np.ndarray) -> None:
+        self.replay(partial(self._launch_all, shifts), (shifts.dtype, shifts.tobytes()))
+
+    def _launch_all(self, shifts: np.ndarray) -> None:
         kernel = instance("sweep", self.dtype, shifts.dtype.kind == "c")
         common = *self.common, shifts_argument(shifts)
         for blocks, *own in self.launches:

@@ -37,6 +37,9 @@ RHS, RESULT = 0, 1
 _FINEST_SWEEPS = 2
 # A level whose axes differ in speed from place to place gets this many times as many.
 _UNEVEN_SWEEPS = 2
+# On a brief level a stage takes a device no longer to run than to start. Such a level has two
+# colours and at most so many sweeps. That halves the stages, for up to a fifth more cycles.
+_BRIEF_SWEEPS = 2
 
 
 def first_with_room(filled: list[int], size: int, length: int) -> int:
@@ -97,6 +100,8 @@ class CycleBuilder:
         If false, the sweeps are Jacobi's.
     top : Top
         Where to begin.
+    brief : int
+        The length of vector below which a coarse level is brief.
     """
 
     def __init__(
@@ -107,9 +112,10 @@ class CycleBuilder:
         sweeps: int,
         coloured: bool = True,
         top: Top = FINEST,
+        brief: int = 0,
     ) -> None:
         self._hierarchy, self._sweeps, self._coloured = hierarchy, sweeps, coloured
-        self._length, self._planes = finest.size, planes
+        self._length, self._planes, self._brief = finest.size, planes, brief
         self._filled: list[int] = []
         self._assembler = Assembler()
         rhs, result = self._allocate(finest), self._allocate(finest)
@@ -129,8 +135,8 @@ class CycleBuilder:
     def _visit(self, depth: int, rhs: Buffer, x: Buffer, wanted: int) -> list[Any]:
         """Return the passes that approximate `x`, from zero, on a level and those below it.
 
-        The level gets `wanted` postsmoothing sweeps, or fewer if it is drift-free or the cycle
-        allows fewer, and more if it is uneven.
+        The level gets `wanted` postsmoothing sweeps, or fewer if it is drift-free or brief or the
+        cycle allows fewer, and more if it is uneven.
         """
         if depth == len(self._hierarchy.levels):
             return [_Pass(self._assembler, [self._assembler.solve(x, rhs)])]
@@ -139,7 +145,10 @@ class CycleBuilder:
         first = last = self._assembler
         if level.slabs and link:
             first, last = Assembler(), Assembler()
-        colour = colour_lines(layout, jumps, level.changes) * self._coloured
+        is_brief = depth > 0 and layout.size < self._brief and not level.slabs
+        # Jumps along one axis at a time would need just the two colours of a chessboard.
+        changes = 1 << np.arange(len(layout.row_axes) + 1) if is_brief else level.changes
+        colour = colour_lines(layout, jumps, changes) * self._coloured
         colours = [np.flatnonzero(colour == number) for number in range(colour.max() + 1)]
         lower = jumps.where(colour[jumps.src] < colour[jumps.out])
         upper = jumps.where(colour[jumps.src] >= colour[jumps.out])
@@ -151,7 +160,8 @@ class CycleBuilder:
         # Without drift, one red-black sweep smooths well enough, and the finest sweeps cost most.
         if level.drift_free and in_place and len(colours) <= 2:
             wanted = 1
-        sweeps = min(wanted, self._sweeps) * (_UNEVEN_SWEEPS if level.uneven else 1)
+        most = min(self._sweeps, _BRIEF_SWEEPS) if is_brief else self._sweeps
+        sweeps = min(wanted, most) * (_UNEVEN_SWEEPS if level.uneven else 1)
         sweeps_into = [
             last.sums(new, [(identity, rhs), (lower, new), (upper, old)], colours, level.exits)
             for new, old in zip(buffers[:sweeps], buffers[::-1], strict=False)

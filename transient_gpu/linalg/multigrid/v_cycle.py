@@ -12,6 +12,7 @@ from ...operators.assembler import Buffer
 from ...operators.halos import Gathering, Halo
 from ...operators.kronecker_operator import KroneckerOperator
 from ...operators.layout import Layout
+from ..run_ahead import waits_on_launches
 from ..solver import Preconditioner, planes_of
 from .coarsest import shifted_factors
 from .cycle import FINEST, RESULT, RHS, CycleBuilder, Gather, Top
@@ -40,7 +41,9 @@ class LatticeCycle(Preconditioner):
     ) -> None:
         backend, self.is_transposed = operator.backend, operator.space.is_backward
         hierarchy = hierarchy.transposed() if self.is_transposed else hierarchy
-        built = CycleBuilder(hierarchy, layout or operator.layout, planes, sweeps, coloured, top)
+        brief = backend.launch_values // planes * waits_on_launches(operator, planes)
+        finest = layout or operator.layout
+        built = CycleBuilder(hierarchy, finest, planes, sweeps, coloured, top, brief)
         arena = backend.zeros(built.arena_shape, dtype)
         self.residual, self.correction, self.threads = arena[RHS], arena[RESULT], backend.threads
         self.bands = _NO_BANDS if hierarchy.coarsest is None else hierarchy.coarsest

@@ -37,6 +37,7 @@ _BREAKDOWN = 1e-14  # A new vector with a smaller norm is round-off: the subspac
 # Vectors of at least this length are kept in single precision, from the first solve that may have
 # this many times that error.
 _WORTH_ROUNDING, _LOOSE = 50_000, 4
+_MEASURES = 6  # Three of a vector, and three of its sample.
 
 
 class Arnoldi:
@@ -49,7 +50,9 @@ class Arnoldi:
     def __init__(self, scaled: ScaledProblem, solver: ShiftedSolver, capacity: int) -> None:
         self.scaled, self.solver, self.capacity = scaled, solver, capacity
         self.backend, self.basis = scaled.operator.backend, Basis(scaled.operator, capacity + 1)
-        self.products = self.backend.zeros((capacity + 3,))
+        #: The measures of a vector and of its sample, and its products with the earlier vectors.
+        self.scalars = self.backend.zeros((_MEASURES + capacity + 1,))
+        self.products = self.scalars[_MEASURES:]
         self.is_backward = scaled.operator.space.is_backward
         self.sketch: Sketch | None = None
         #: The length of a vector, over all the ranks that hold a part of it.
@@ -65,7 +68,7 @@ class Arnoldi:
         self.defects, self.factors, self.squares = np.zeros((3, self.capacity + 1))
         self.basis.restart()
         self.backend.copy(self.basis.latest(0), start)
-        measures = self._measure(self.basis.latest(0))
+        measures, _, _ = self._measured(0)
         # A distribution is scaled back to a sum of 1, but values keep their size in the answer.
         self.unit = max(measures[NORM], _TINY) if self.is_backward else 1.0
         self.factors[0] = 1 / (self.unit if self.is_backward else measures[SUM])
@@ -125,11 +128,11 @@ class Arnoldi:
             self._choose_inner_product()
         span, keep = slice(k + 1), shift * factor
         for _ in range(2):
-            along = keep * self._components(k + 1)
-            self.basis.lincomb(new, -along[None], keep)
+            weights = self._project_out(k + 1, keep)
+            measures, self.squares[k + 1], products = self._measured(k + 1)
+            along, keep = weights * products, 1.0
             self.hessenberg[span, k] += along / self.factors[span]
-            measures, keep, before = self._measure(new), 1.0, along**2 @ self.squares[span]
-            self.squares[k + 1] = self._squares(k + 1, measures[SQUARES])
+            before = along**2 @ self.squares[span]
             if self.squares[k + 1] > _REORTHOGONALISE * before:
                 break
         self.size, norm = k + 1, float(measures[NORM])
@@ -154,7 +157,9 @@ class Arnoldi:
             return
         else:
             self.backend.copy(basis.latest(k), basis.latest(k), factor)
-        self.squares[k], self.factors[k] = self._squares(k, self.squares[k] * factor**2), 1.0
+        self.squares[k], self.factors[k] = self.squares[k] * factor**2, 1.0
+        if self.sketch:
+            self.sketch.take(k, basis.latest(k))
 
     def projection(self, tol: float) -> Projection:
         """Return the small problem of the steps so far, to be solved within `tol`."""
@@ -176,23 +181,30 @@ class Arnoldi:
     def _choose_inner_product(self) -> None:
         """Sample if the first solution is spread out."""
         if self.may_sample:
-            measures = self._measure(self.basis.latest(1))
+            measures, _, _ = self._measured(1)
             ratio = measures[NORM] ** 2 / max(measures[SQUARES], _TINY**2)
             if (1 / max(ratio, _TINY) if self.is_backward else ratio) > _WELL_SPREAD * self.length:
                 self.sketch = self._sampler
-                self.squares[0] = self._squares(0, self.squares[0])
+                _, self.squares[0], _ = self._measured(0)
 
-    def _components(self, number: int) -> np.ndarray:
-        """Return the component of one stored vector along each of those before it."""
+    def _project_out(self, number: int, keep: float) -> np.ndarray:
+        """Scale the newest vector by `keep`, and take off its components along those before it.
+
+        They are the weights that are returned, times `products`, which stay on the device.
+        """
+        backend, products = self.backend, self.products[:number]
         if self.sketch:
             sample = self.sketch.take(number, self.basis.latest(number))
-            self.backend.dots(self.products[:number], self.sketch.samples[:number], sample)
+            backend.dots(products, self.sketch.samples[:number], sample)
         else:
-            self.basis.dots(self.products, number)
-        products = self.backend.download(self.products[:number])
-        components = products / np.maximum(self.squares[:number], 1e-300)
-        components[: self.oblique] = self._inverse_gram @ products[: self.oblique]
-        return components
+            self.basis.dots(products, number)
+        weights = keep / np.maximum(self.squares[:number], _TINY**2)
+        if self.oblique:
+            together = products[: self.oblique]
+            backend.upload(together, self._inverse_gram @ backend.download(together))
+            weights[: self.oblique] = keep
+        self.basis.lincomb(self.basis.latest(number), -weights[None], keep, products)
+        return weights
 
     def _invert_gram(self) -> None:
         """Prepare to project on the oblique vectors together, so that none has to be made again."""
@@ -201,12 +213,15 @@ class Arnoldi:
         scales = np.outer(*[np.maximum(gram.diagonal(), 1e-300) ** -0.5] * 2)
         self._inverse_gram = scales * np.linalg.pinv(scales * gram, hermitian=True)
 
-    def _squares(self, number: int, exact: float) -> float:
-        """Return a stored vector's inner product with itself, given its `exact` sum of squares."""
-        if not self.sketch:
-            return exact
-        return self._measure(self.sketch.take(number, self.basis.latest(number)))[SQUARES]
-
-    def _measure(self, vector: Array) -> np.ndarray:
-        self.scaled.operator.measure(self.products[:3], np.ones((1, 1)), vector)
-        return self.backend.download(self.products[:3]).copy()
+    def _measured(self, number: int) -> tuple[np.ndarray, float, np.ndarray]:
+        """Read back a vector's measures, its inner product with itself, and the `products`."""
+        vector, measure, one = (
+            self.basis.latest(number),
+            self.scaled.operator.measure,
+            np.ones((1, 1)),
+        )
+        measure(self.scalars[:3], one, vector)
+        if self.sketch:
+            measure(self.scalars[3:_MEASURES], one, self.sketch.take(number, vector))
+        found = self.backend.download(self.scalars[: _MEASURES + number]).copy()
+        return found[:3], found[3 * bool(self.sketch) + SQUARES], found[_MEASURES:]

@@ -71,11 +71,19 @@ class Basis:
         """Return some planes that the first `count` vectors do not use."""
         return self.planes[min(count, self.exact) :][:SPARE]
 
-    def lincomb(self, out: Array, weights: np.ndarray, keep: float = 0.0) -> None:
-        """Do as the back end's `lincomb` does, on as many vectors as `weights` has columns."""
-        parts = weights[:, : self.exact], weights[:, self.exact :]
+    def lincomb(
+        self, out: Array, weights: np.ndarray, keep: float = 0.0, factors: Array | None = None
+    ) -> None:
+        """Do as the back end's `lincomb` does, on as many vectors as `weights` has columns.
+
+        Each column is also multiplied by one of any `factors` on the device.
+        """
+        parts = slice(self.exact), slice(self.exact, None)
         for part, stack in zip(parts, self.stacks(weights.shape[1]), strict=False):
-            self.backend.lincomb(out, part, stack, keep)
+            if factors is None:
+                self.backend.lincomb(out, weights[:, part], stack, keep)
+            else:
+                self.backend.lincomb_by(out, weights[:, part], factors[part], stack, keep)
             keep = 1.0
 
     def dots(self, out: Array, number: int) -> None:
