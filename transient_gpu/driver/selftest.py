@@ -151,8 +151,8 @@ class _Inputs:
             backend.measure(measures, one, vector, maximum=True)
 
         # The fourth step is the first to pass the test, and no later one may run.
-        run = partial(backend.loop(shrink, measures[NORM : NORM + 1]), 6, 0.005, (0.1, 0.8), 0.0)
-        yield _case("loop", run, vector, vector)
+        loop = backend.loop(shrink, measures[NORM : NORM + 1])
+        yield _case("loop", partial(loop, 6, 0.005, (0.1, 0.8), 0.0), vector, vector)
 
     def entries(self) -> Iterator[Case]:
         backend, layout = self.backend, self.lattice.layout
