@@ -6,6 +6,7 @@
 struct Wave {
     Index target, rhs, source, starts, exits;  // As in its step. A negative address is absent.
     Index begin, end;                          // Its rows, as a span of `order`.
+    Index is_long;                             // Whether each row gets a block, and not a thread.
 };
 
 // Runs `count` waves on system blockIdx.y. A barrier holds only within a block, so a launch has
@@ -22,20 +23,29 @@ sweep(Gate gate, const Wave* __restrict__ waves, int count, const unsigned* __re
     const Real shift_im = Real(shifts.parts[2 * blockIdx.y + 1]);
     for (int number = 0; number < count; ++number) {
         const Wave wave = waves[number];
-        for (Index place = wave.begin + first_position(); place < wave.end; place += grid_stride()) {
+        const int lane = wave.is_long ? threadIdx.x : 0, lanes = wave.is_long ? BLOCK : 1;
+        const Index first = wave.is_long ? blockIdx.x : first_position();
+        const Index stride = wave.is_long ? gridDim.x : grid_stride();
+        for (Index place = wave.begin + first; place < wave.end; place += stride) {
             const Index row = order[place];
             Real re = 0, im = 0;
-            if (wave.rhs >= 0) {
+            if (wave.rhs >= 0 && lane == 0) {
                 re = x[wave.rhs + row];
                 if (Complex) im = x[wave.rhs + row + length];
             }
             if (wave.source >= 0) {
-                const unsigned stop = starts[wave.starts + row + 1];
-                for (unsigned entry = starts[wave.starts + row]; entry < stop; ++entry) {
+                const Index stop = starts[wave.starts + row + 1];
+#pragma unroll 4
+                for (Index entry = starts[wave.starts + row] + lane; entry < stop; entry += lanes) {
                     const Index at = wave.source + columns[entry];
                     re += rates[entry] * x[at];
                     if (Complex) im += rates[entry] * x[at + length];
                 }
+            }
+            if (wave.is_long) {
+                re = Real(block_sum(re, false));
+                if (Complex) im = Real(block_sum(im, false));
+                if (lane > 0) continue;
             }
             if (wave.exits >= 0) {
                 const Real diagonal = shift_re + exits[wave.exits + row];

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.stats import poisson
 
 import transient_gpu as tg
-from benchmarks import arnoldi, choices, linear, recipes, zoo_in_words, zoo_models
+from benchmarks import arnoldi, choices, launches, linear, recipes, zoo_in_words, zoo_models
 from benchmarks.__main__ import main
 from benchmarks.isolation import Run
 from benchmarks.race import Race
@@ -36,6 +36,17 @@ def test_the_flags_narrow_the_zoo_and_record_it(tmp_path):
     assert mean["ratio"] == pytest.approx(row["peer, s"] / row["auto, s"])
     assert list(found["The zoo: seconds of each peer"][0]) == ["model", "SuperLU"]
     assert [path.name for path in (tmp_path / "plots").iterdir()] == ["zoo.png"]
+
+
+def test_launches_fail_above_their_limits(tmp_path, monkeypatch):
+    (row,) = tables(tmp_path, "launches", workload=["mild-261k"])["Launches"]
+    assert row["kernels"] >= row["launches"] > 0 and row["on the device, GB"] > 0
+    monkeypatch.setitem(launches.LIMITS, "read-backs", 1)
+    with pytest.raises(SystemExit, match="'read-backs', above the limit of 1"):
+        tables(tmp_path, "launches", workload=["stiff-1M"])
+    full = Settings("cpu", False, None, [], [], None)
+    launches.check_limits(full, {"launches": 601, "read-backs": 1, "host, % of CPU": 6.1})
+    assert len(full.faults) == 2
 
 
 def test_auto_alone_runs_no_peer(tmp_path):

@@ -106,6 +106,15 @@ def test_failing_graphs_warn_and_give_way_to_plain_launches(machine, monkeypatch
     assert not {"graph", "capture"} & {kind for kind, _ in machine.log}
 
 
+def test_a_capture_that_fails_later_loses_nothing(machine, monkeypatch):
+    devices.open_gpu(0)
+    monkeypatch.setattr(standin.Stream, "begin_capture", refuse)
+    with pytest.warns(UserWarning, match="CUDA graphs fail") as caught:
+        solution = tg.solve(chain := stiff(19), 0.2, method="krylov", tol=1e-4, device="cuda")
+    assert len(caught) == 1
+    assert l1_errors(solution, expm(0.2 * chain.to_scipy().toarray())[0]) < 1e-4
+
+
 def test_the_stand_in_enforces_the_rules_of_capture(machine):
     cuda = devices.open_gpu(0)
     gpu, vector, streams = cuda.gpu, cuda.array(np.ones((1, 8))), machine.module.cuda

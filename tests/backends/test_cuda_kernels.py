@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 import transient_gpu as tg
 from transient_gpu.backends.cuda import kernel_source
 from transient_gpu.backends.cuda.products import balanced
+from transient_gpu.backends.cuda.waves import _waves
 from transient_gpu.backends.program import Program, Stage
+from transient_gpu.backends.sweeps import Sweeps
 from transient_gpu.driver import devices
 from transient_gpu.driver.selftest import compare, sample_chain
 
@@ -86,6 +88,34 @@ def test_no_thread_gets_much_of_a_reset_states_row():
     rows, segments = balanced(matrix, lanes=2)
     assert np.diff(rows.indptr).max() / 2 < 100 and np.diff(segments.indptr).max() / 32 < 100
     assert segments.nnz == size
+
+
+@pytest.mark.parametrize("shifts", [np.array([0.3]), np.array([0.3 + 0.1j, 0.2j])])
+@pytest.mark.parametrize("long_rows", [1, 6])
+def test_sweeps_give_a_long_row_a_block(cuda, shifts, long_rows):
+    """A sweep each way and a product, against triangular solves."""
+    rng, size = np.random.default_rng(4), 600
+    rates = sp.random_array((size, size), density=2e-3, rng=rng).toarray()
+    long = rng.permutation(size)[:long_rows]
+    rates[long] = rng.random((long_rows, size)) / size
+    rates[np.ix_(long, long)] = 0  # They then may share a wave.
+    np.fill_diagonal(rates, 0)
+    matrix, exits = sp.csr_array(rates, dtype=np.float32), 2 + rng.random(size)
+    steps = [[size, 0, size, size, 0, 0, back] for back in (0, 1)] + [
+        [1200, -1, size, size, 0, -1, 0]
+    ]
+    indices = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+    sweeps, planes = Sweeps(np.array(steps), *indices, matrix.data, exits), len(shifts.view(float))
+    values = np.zeros((1, planes, 3 * size))
+    values[0, :: planes // len(shifts), :size] = rhs = rng.random(size)
+    cuda.sweeper(sweeps, arena := cuda.array(values))(shifts)
+    assert _waves(sweeps)[0][-1, -1] == 1
+    found = cuda.download(arena)[0, :, 2 * size :].T.copy().view(shifts.dtype).T
+    lower, upper = np.tril(matrix.toarray()), np.triu(matrix.toarray())
+    for shift, product in zip(shifts, found, strict=True):
+        x = np.linalg.solve(np.diag(shift + exits) - lower, rhs)
+        x = np.linalg.solve(np.diag(shift + exits) - upper, rhs + lower @ x)
+        np.testing.assert_allclose(product, matrix @ x, atol=1e-13)
 
 
 def test_a_long_row_keeps_its_rounding_errors(cuda):

@@ -1,6 +1,7 @@
 """Whole solves on the CUDA back end, and what they ask of the device."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,10 @@ from helpers.networks import stiff
 from helpers.reference import Network, exact, l1_errors
 
 import transient_gpu as tg
+from benchmarks import replay
+from benchmarks.workloads import tandem
+from transient_gpu.backends.cpu import CpuBackend
+from transient_gpu.backends.cuda import CudaBackend
 from transient_gpu.backends.cuda.cycles import LatticeCycle
 from transient_gpu.driver import devices
 from transient_gpu.linalg import refinement
@@ -143,6 +148,43 @@ def test_krylov_leaves_room_for_cycles_in_double_precision(machine):
     solution = tg.solve(chain, 1e6, method=tg.Krylov(tg.Multigrid()), tol=1e-4, device="cuda")
     assert machine.kernels["small_stages<double, false>"]
     assert l1_errors(solution, tg.solve(chain, np.inf, device="cpu").probabilities.ravel()) < 1e-4
+
+
+@pytest.mark.parametrize("chain", [stiff(127), tandem(24)], ids=["planar", "solid"])
+def test_brief_levels_save_more_stages_than_they_add_cycles(monkeypatch, chain):
+    """The CPU's kernels run a GPU's cycle here, since they are faster than the emulator."""
+    load, costs, found = CpuBackend.cycle, [], []
+
+    def counting(self, program, arena):
+        costs.append(sum(map(len, program.passes)))
+        return load(self, program, arena)
+
+    monkeypatch.setattr(CpuBackend, "cycle", counting)
+    monkeypatch.setattr(CpuBackend, "factor_budget", 0)
+    for values in 0, CudaBackend.launch_values:
+        monkeypatch.setattr(CpuBackend, "launch_values", values)
+        with monkeypatch.context() as patch:
+            solves = spy(patch, SimpleNamespace(log=[]), Refinement, "_iterate")
+            found.append(tg.solve(chain, 50, method="krylov", device="cpu").probabilities)
+        costs[-1] *= sum(info.iterations for _, info in solves)
+    assert costs[-1] < 0.8 * costs[0] and abs(found[0] - found[1]).sum() < 1e-8
+
+
+def test_the_replay_counts_what_the_emulator_does(machine):
+    def solve():
+        return tg.solve(stiff(31), 5, method="krylov", tol=1e-4, device="cuda:0")
+
+    with replay.as_gpu(recorder := replay.Recorder()):
+        recorded = solve()
+    with replay.as_gpu(replayer := replay.Replayer(recorder.answers)):
+        assert (solve().probabilities == recorded.probabilities).all()
+    devices.open_gpu(0)
+    machine.log.clear()
+    solve()
+    kinds, counts = Counter(kind for kind, _ in machine.log), replayer.counts
+    assert counts["launches"] == kinds["launch"] + kinds["graph"] > 50
+    assert (counts["read_backs"], counts["uploads"]) == (kinds["download"], kinds["upload"])
+    assert counts["downloaded"] == sum(size for kind, size in machine.log if kind == "download")
 
 
 def test_shifts_are_batched_to_fit_the_device(machine, monkeypatch):

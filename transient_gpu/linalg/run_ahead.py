@@ -17,7 +17,7 @@ from .stopping import ErrorEstimate, History
 # The kernels of a cycle take about as long to start as to pass over vectors this many times the
 # back end's `launch_values`.
 _LAUNCH_BOUND = 40
-_FIRST_RUN = 8  # Steps. Later runs are as long as the last solve, since solves get ever looser.
+_FIRST_RUN = 10  # Steps. Later runs are as long as the last solve, since solves get ever looser.
 #: The planes that must be free for it: its own two, and those of a cycle in double precision.
 ROOM = 16
 

@@ -27,20 +27,20 @@ class Replay:
         self.graph: Any = None
         self.key: Hashable = None
 
-    def holds(self, key: Hashable) -> bool:
-        """Whether the launches of this `key` have been captured."""
-        return self.graph is not None and key == self.key
-
     def __call__(self, launches: Callable[[], object], key: Hashable = None) -> None:
         """Queue the `launches`. They are captured again if the `key` is not the last one."""
         gpu = self.gpu
         # A graph cannot be launched into another, so the outer one takes the kernels themselves.
-        if gpu.queueing.is_capturing or not gpu.has_graphs:
+        is_outermost = not gpu.queueing.is_capturing
+        if is_outermost and gpu.has_graphs and (self.graph is None or key != self.key):
+            try:
+                self.graph, self.key = gpu.capture(launches), key
+            except DeviceError as error:  # Nothing has run, so nothing is lost.
+                _give_up_graphs(gpu, str(error.__cause__))
+        if is_outermost and gpu.has_graphs:
+            gpu.replay(self.graph)
+        else:
             launches()
-            return
-        if not self.holds(key):
-            self.graph, self.key = gpu.capture(launches), key
-        gpu.replay(self.graph)
 
 
 class GatedLoop(Loop):
@@ -86,9 +86,13 @@ def check_graphs(gpu: Gpu) -> None:
     except DeviceError as error:
         fault = str(error.__cause__)
     if fault:
-        gpu.has_graphs = False
-        warnings.warn(
-            f"CUDA graphs fail on {gpu.name} ({fault}), so each kernel is launched on its own, "
-            "which is slower; update the driver",
-            stacklevel=2,
-        )
+        _give_up_graphs(gpu, fault)
+
+
+def _give_up_graphs(gpu: Gpu, fault: str) -> None:
+    gpu.has_graphs = False
+    warnings.warn(
+        f"CUDA graphs fail on {gpu.name} ({fault}), so each kernel is launched on its own, "
+        "which is slower; update the driver",
+        stacklevel=2,
+    )

@@ -8,13 +8,15 @@ import numpy as np
 
 from ...support.jit import jit
 from ..interface import Array
-from ..sweeps import BACKWARDS, EXITS, RHS, ROWS, SOURCE, STARTS, TARGET, Sweeper, Sweeps
+from ..sweeps import ABSENT, BACKWARDS, EXITS, RHS, ROWS, SOURCE, STARTS, TARGET, Sweeper, Sweeps
 from .gpu import Gpu
 from .graphs import Replay
 from .kernel_source import BLOCK, instance, shifts_argument
 
-# Up to this many rows, one block should finish a wave in less time than a launch takes.
+# One block should finish the work of so many threads in less time than a launch takes.
 _SMALL_WAVE = 4 * BLOCK
+_LONG_ROW = BLOCK  # Entries. A row with more, as that of a reset state, gets a whole block.
+_BEGIN, _END, _IS_LONG = -3, -2, -1  # The last fields of a wave.
 
 
 class WaveSweeper(Sweeper):
@@ -28,10 +30,10 @@ class WaveSweeper(Sweeper):
         self.common = *indices, *values, arena, arena.shape[2]
         self.replay = Replay(gpu)
         self.launches: list[tuple[int, Any, np.int32]] = []
-        rows = (waves[:, -1] - waves[:, -2]).tolist()
-        for small, run in itertools.groupby(range(len(rows)), lambda k: rows[k] <= _SMALL_WAVE):
+        threads = ((waves[:, _END] - waves[:, _BEGIN]) * BLOCK ** waves[:, _IS_LONG]).tolist()
+        for small, run in itertools.groupby(range(len(waves)), lambda k: threads[k] <= _SMALL_WAVE):
             for part in [list(run)] if small else [[k] for k in run]:
-                blocks = 1 if small else -(-rows[part[0]] // BLOCK)
+                blocks = 1 if small else -(-threads[part[0]] // BLOCK)
                 self.launches.append((blocks, on_device[part[0] :], np.int32(len(part))))
 
     def __call__(self, shifts: np.ndarray) -> None:
@@ -47,21 +49,24 @@ class WaveSweeper(Sweeper):
 def _waves(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
     """Return the waves, as the kernel's structure has them, and the order of their rows."""
     orders = [np.arange(sweeps.steps[:, ROWS].max(), dtype=np.uint32)]
-    bounds: dict[int, np.ndarray] = {}
+    spans: dict[tuple[int, bool], np.ndarray] = {}
     waves = []
     for step in sweeps.steps:
-        edges = np.array([0, step[ROWS]])
-        if step[SOURCE] == step[TARGET]:
-            if step[STARTS] not in bounds:
-                depths = _depths(sweeps.starts[step[STARTS] :][: step[ROWS] + 1], sweeps.columns)
-                sizes = [sum(map(len, orders)), *np.bincount(depths)]
-                bounds[step[STARTS]] = np.cumsum(sizes)
-                orders.append(np.argsort(depths, kind="stable").astype(np.uint32))
-            edges = bounds[step[STARTS]]
-        own = np.broadcast_arrays(
-            *step[[TARGET, RHS, SOURCE, STARTS, EXITS]], edges[:-1], edges[1:]
-        )
-        waves.append(np.stack(own, axis=1)[:: -1 if step[BACKWARDS] else 1])
+        own = np.array([[0, step[ROWS], 0]])
+        if step[SOURCE] != ABSENT:
+            if (key := (step[STARTS], step[SOURCE] == step[TARGET])) not in spans:
+                starts = sweeps.starts[step[STARTS] :][: step[ROWS] + 1]
+                depths = _depths(starts, sweeps.columns) if key[1] else 0
+                # The long rows of each depth form a wave of their own, with an odd number.
+                numbers, spans[key] = 2 * depths + (np.diff(starts) > _LONG_ROW), own
+                if numbers.any():
+                    used, sizes = np.unique(numbers, return_counts=True)
+                    ends = sum(map(len, orders)) + sizes.cumsum()
+                    spans[key] = np.stack([ends - sizes, ends, used % 2], axis=1)
+                    orders.append(np.argsort(numbers, kind="stable").astype(np.uint32))
+            own = spans[key]
+        common = np.tile(step[[TARGET, RHS, SOURCE, STARTS, EXITS]], (len(own), 1))
+        waves.append(np.hstack([common, own])[:: -1 if step[BACKWARDS] else 1])
     return np.concatenate(waves), np.concatenate(orders)
 
 
