@@ -93,6 +93,8 @@ def test_a_folder_that_cannot_be_written_is_reported_after_the_figures(brief, cl
 
 
 def test_no_work_is_begun_once_the_time_is_up(gpu, machine, cli, path, monkeypatch):
+    devices.open_gpu(0)
+    machine.log.clear()
     monkeypatch.setattr(benchmark, "_SECONDS", 0)
     monkeypatch.setattr(benchmark, "_LEAST_SECONDS", 0)
     code, out, err = cli(*SMALL)

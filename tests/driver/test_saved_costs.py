@@ -59,12 +59,12 @@ def test_a_small_solve_does_not_import_cupy(path):
 
 
 def test_a_trusted_gpu_that_stops_answering_gives_way_to_the_cpu(machine, trusting, monkeypatch):
-    def failing(device):
+    def failing():
         raise CUDARuntimeError(3)
 
     monkeypatch.setattr(devices, "WORTH_A_GPU", 1000)
     assert device_taken(40) == "cuda:0"
-    monkeypatch.setattr(machine.module.cuda.Device, "mem_info", property(failing))
+    monkeypatch.setattr(machine, "memory_info", failing)
     with pytest.warns(UserWarning, match="using the CPU, since .*cuda:0") as caught:
         assert device_taken(40) == "cpu"
         choose = devices.backend_chooser("auto")

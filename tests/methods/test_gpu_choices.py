@@ -97,7 +97,7 @@ def test_the_windows_are_estimated_within_a_factor_of_2(plan, chain, times):
 
 
 def test_gbdf_gets_a_head_start_on_a_chain_that_may_oscillate(plan, monkeypatch):
-    monkeypatch.setattr(costs, "CUDA", replace(costs.CUDA, planar_cycle=10))
+    monkeypatch.setattr(costs, "CUDA", replace(costs.CUDA, planar_cycle=100))
     turn = np.roll(np.eye(80), 1, 1)
     events = [tg.Event(rate, {axis: m}) for axis in (0, 1) for rate, m in [(5, turn), (4, turn.T)]]
     found, *_ = plan(tg.KroneckerChain((80, 80), [*events, tg.Event(1, {0: turn, 1: turn})]), 1e8)
@@ -120,6 +120,7 @@ def test_krylov_takes_over_from_gbdf(machine, monkeypatch, caplog, fault):
         raise tg.ConvergenceError("stalled")
 
     allowances = []
+    monkeypatch.setattr(auto, "_NEVER_DENSE", 0)
     monkeypatch.setattr(auto, "Allowance", lambda *a: allowances.append(a[1]) or Allowance(*a))
     monkeypatch.setattr(costs, "CUDA", replace(costs.CUDA, **SLOW_LAUNCHES))
     monkeypatch.setattr(tg.GBDF, "integrate", endless)

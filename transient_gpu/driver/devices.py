@@ -90,7 +90,7 @@ def agreed_chooser(device: str, ranks: Ranks) -> Iterator[Callable[[int], Backen
 
     They take GPUs only if all would, and then go by the first one's table and the least memory.
     """
-    threads, local_rank = ranks.share_of_node()
+    threads, local_rank = ranks.share_of_node(device)
     choose = backend_chooser(device, threads, local_rank)
     small = fewest_for_a_gpu() if device == "auto" else WORTH_A_GPU
 

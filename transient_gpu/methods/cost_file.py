@@ -101,7 +101,7 @@ def _models(path: Path, defaults: Mapping[str, float]) -> dict[str, Measured]:
     if _is_within(version, FORMAT_VERSION + 1, float("inf")):
         raise _NewerError(f"has format version {version}, which needs a later transient-gpu")
     if not _is_within(version, 1, FORMAT_VERSION):
-        raise ModelError(f"has {checks.shown(version)} for format_version, not {FORMAT_VERSION}")
+        raise ModelError(f"has {checks.shown(version)} for format_version, not the number 1")
     gpus = _table("the whole", content, {"format_version": None, "gpus": None}).get("gpus")
     return {model: _measured(model, it, defaults) for model, it in _table("gpus", gpus).items()}
 
