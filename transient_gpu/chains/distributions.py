@@ -77,6 +77,11 @@ class Distribution(ABC):
 
     box: Box
 
+    @property
+    def is_on_gpu(self) -> bool:
+        """Whether to read the probabilities on the host takes a download."""
+        return False
+
     @abstractmethod
     def write(self, out: np.ndarray) -> None:
         """Write the probabilities to `out`, which has the shape of the box."""

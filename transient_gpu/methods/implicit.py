@@ -127,7 +127,7 @@ class _Stationary(NamedTuple):
 def _limit_from(scaled: ScaledProblem, vector: Array) -> _Stationary:
     """Return the limit that `vector` leads to. If it cannot be had, its error is infinite."""
     operator, counters = scaled.operator, scaled.problem.counters
-    first = Resident(operator, vector, operator.whole, {}).among(operator.ranks)
+    first = Resident(operator, vector, operator.whole).among(operator.ranks)
     values = first.own.values
     if operator.space.is_backward:
         values.clip(-1, 1, out=values)

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..chains import Chain
-from ..chains.distributions import Box, shifted
+from ..chains.distributions import Box
 from ..errors import ModelError
 from ..operators.factory import load_operator, load_split, setup_bytes
 from ..operators.operator import Operator
@@ -179,11 +179,11 @@ class Integrator(Method):
         times: np.ndarray,
         unfinished: SavedWork | None,
     ) -> ScaledProblem:
-        origin, start, begun = problem.start, operator.vectors(1), problem.counters.done
+        origin, begun = problem.start, problem.counters.done
         if unfinished:
-            unfinished.read(operator, start)
+            unfinished.read(operator, start := operator.vectors(1))
         else:
-            operator.put(start, origin.distribution.part(shifted(operator.own, box)).within(box))
+            start = Resident.of(origin.distribution, operator, box).vector
 
         def work_in_progress(inside: Inside, outside: Mapping[str, Any]) -> WorkInProgress:
             state, values, vectors = inside()

@@ -10,6 +10,7 @@ from ..backends import Array, Backend
 from ..backends.program import GRANULE
 from ..support.jit import jit
 from .descriptor import KroneckerDescriptor
+from .regridding import Coordinates
 
 # A row shorter than the first number spends its time on bookkeeping, so further axes are merged
 # into it until it is as long as the second.
@@ -70,6 +71,11 @@ class Layout:
         #: The length of a vector, which has one spare line of zeros at each end.
         self.size = (self.lines + 2) * self.pitch
 
+    @property
+    def order(self) -> list[int]:
+        """What tells it from other layouts of the same lattice."""
+        return self.column_axes
+
     def by_row(self, vector: np.ndarray) -> np.ndarray:
         """View a vector, on any device, as a matrix with one row of the lattice in each row."""
         return vector.reshape(-1)[self.pitch : -self.pitch].reshape(self.rows, -1)
@@ -83,6 +89,16 @@ class Layout:
         grid = [np.arange(span.start, span.stop) for span in box]
         columns = self.slots[flat_index(self.column_axes, grid, self.shape)]
         return np.add.outer(self.pitch * (1 + self.sides * self.rows_of(box)), columns).ravel()
+
+    def positions(self, coordinates: Coordinates) -> np.ndarray:
+        """Return where the states that `coordinates` span sit, in C order."""
+        rows = flat_index(self.row_axes, coordinates, self.shape)
+        columns = self.slots[flat_index(self.column_axes, coordinates, self.shape)]
+        axes = self.row_axes + self.column_axes
+        found = np.add.outer(self.pitch * (1 + self.sides * rows), columns)
+        return (
+            found.reshape([len(coordinates[a]) for a in axes]).transpose(np.argsort(axes)).ravel()
+        )
 
     def pack(self, values: np.ndarray, box: Sequence[range] | None = None) -> np.ndarray:
         """Lay out, as a vector, an array over the lattice or over a `box` of it."""

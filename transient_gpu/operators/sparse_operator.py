@@ -17,6 +17,7 @@ from ..chains.distributions import Patch, slices
 from ..support.jit import jit
 from .banded import PIECE, banded_program
 from .operator import Operator
+from .regridding import Coordinates, Strided
 from .space import Space
 
 _WORTH_BANDS = 4 * PIECE  # With fewer states, the margins and padding outweigh the gain.
@@ -25,11 +26,20 @@ _WORTH_BANDS = 4 * PIECE  # With fewer states, the margins and padding outweigh 
 class InOrder:
     """The states in their own order. Long vectors have the margins that `banded_program` needs."""
 
+    column_axes: Sequence[int] = ()
+
     def __init__(self, shape: tuple[int, ...], has_margins: bool = True) -> None:
         self.shape, states = shape, math.prod(shape)
         self.margin = PIECE * (has_margins and states >= _WORTH_BANDS)
         self.held = slice(self.margin, self.margin + states)
         self.size = 2 * self.margin + states + -states % (self.margin or GRANULE)
+
+    @property
+    def order(self) -> int:
+        return self.margin
+
+    def positions(self, coordinates: Coordinates) -> np.ndarray:
+        return Strided.of(self.shape, self.margin).positions(coordinates)
 
     def pack(self, values: np.ndarray, box: Sequence[range] | None = None) -> np.ndarray:
         vector = np.zeros(self.size)

@@ -91,7 +91,7 @@ class Collocation(Stepper):
     def distribution(self, share: float) -> Resident:
         vector = self.residual[:1]
         self.backend.lincomb(vector, self.scheme.values(np.array([share])), self.planes)
-        return Resident(self.generator.frame, vector, self.box, {})
+        return Resident(self.generator.frame, vector, self.box)
 
     def earned(self, share: float) -> np.ndarray:
         return self.earnings.over(self.time, self.step, share)
