@@ -16,6 +16,7 @@ import numpy as np
 
 from ..expressions import TIME, Expression, evaluate
 from .distributions import Box, slices
+from .factors import Jumps
 
 _LONG_ROW = 256  # States. The loop over a row runs in SIMD, and the rows in use stay in cache.
 # Rows are summed in blocks of about so many states, whichever thread takes each, so that the
@@ -96,6 +97,30 @@ class Fluxes:
             found[numbers] = abs(scales) * rows * columns
         return found
 
+    def jumps_by_axis(self, number: int) -> dict[int, Jumps]:
+        """Return the factors of a flux that comes apart, on each axis that it reads or moves."""
+        flux = self.fluxes[number]
+        axes = sorted({*flux.weights, *flux.ends})
+        return {axis: _jumps(*self._joined(flux, range(axis, axis + 1))) for axis in axes}
+
+    def listed_jumps(self, number: int) -> Jumps:
+        """Return the jumps of a flux that does not come apart."""
+        return _jumps(self.flat[number].weights[0], self.flat[number].ends[0])
+
+    def has_jumps_of(self, other: "Fluxes") -> bool:
+        """Whether the `other` fluxes differ at most in their coefficients."""
+        ours, theirs = ([*(f.stack or ()), *sum(f.flat.values(), ())] for f in (self, other))
+        is_alike = (self.box, self.by_axis, len(ours)) == (other.box, other.by_axis, len(theirs))
+        return is_alike and all(map(np.array_equal, ours, theirs))
+
+    def coefficient(self, number: int, time: float) -> np.ndarray:
+        """Return a flux's coefficient at one `time`: a number, or else an array over the box."""
+        coefficient, _, _, values = self.fluxes[number]
+        if not (found := evaluate(coefficient, {**(values or {}), TIME: time})).ndim:
+            return found
+        found = np.where(self.flat[number].weights, self._cut(found), 0)
+        return found.reshape([len(span) for span in self.box])
+
     def _joined(self, flux: Flux, axes: range) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights and the ends on the product of some `axes`."""
         weights, ends = np.ones(1), np.zeros(1, np.int64)
@@ -126,10 +151,8 @@ class Fluxes:
             found = [c.value if c.is_number else evaluate(c, {TIME: time}) for c in own]
             yield self.by_axis, np.array(found), self.stack
         for number, stack in self.flat.items():
-            coefficient, _, _, values = self.fluxes[number]
-            scales = evaluate(coefficient, {**(values or {}), TIME: time})
-            if scales.ndim:
-                weights = np.where(stack.weights, self._cut(scales), 0) * stack.weights
+            if (scales := self.coefficient(number, time)).ndim:
+                weights = scales.ravel() * stack.weights
                 scales, stack = np.ones(()), stack._replace(weights=weights)
             yield [number], scales[None], stack
 
@@ -144,3 +167,8 @@ class Fluxes:
         for numbers, scales, stack in self._at(time):
             found[numbers] = stack.between(p, u, threads) * np.stack([scales, abs(scales)], 1)
         return found
+
+
+def _jumps(weights: np.ndarray, ends: np.ndarray) -> Jumps:
+    origins = np.flatnonzero(weights)
+    return origins, ends[origins], weights[origins]

@@ -12,13 +12,13 @@ once for each parameter.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...chains.arrays import compact
-from ...chains.distributions import Box, Distribution, Independent, Patch, hull
+from ...chains.distributions import Box, Distribution, Independent, hull
 from ...chains.fluxes import Fluxes
 from ...chains.formulas import Formula, at_time, varies
 from ...chains.varying import VaryingChain
@@ -28,9 +28,11 @@ from ...methods.method import Method
 from ...methods.problem import Problem, Snapshot
 from ...methods.truncation.bounds import truncate
 from ...methods.varying.piecewise import cut, frozen
+from ..vectors import Vector, as_distribution, inner, largest, stored, taken, vector_on
 from .checkpoints import Checkpoints, room_for
 from .crossing import SMALL, crossed
-from .legs import Found, Leg, Stretch, largest, normalised, on_box
+from .legs import Found, Leg, Stretch, normalised, on_box
+from .pairing import Pairing
 from .periods import Period, Slopes
 
 _FEWEST_CHECKPOINTS = 6
@@ -138,6 +140,7 @@ class Adjoint:
         self.totals = Totals.zeros(len(self.last.slopes.flux_choices))
         self.shape, self.reach, self.marks = problem.chain.shape, cache(reach), list[_Mark]()
         self.checkpoints, self.is_pending = Checkpoints(problem.start.distribution), False
+        self.pairing: Pairing | None = None
 
     def forward(self, keep: bool = True) -> Distribution:
         """Find the value and the reward's own derivatives. To go back later, `keep` the legs."""
@@ -223,7 +226,8 @@ class Adjoint:
         self.marks.append(_Mark(part, start, float(snapshot.time), box, snapshot.error))
         may_go_on = (is_small or stretch.piece) and snapshot.time < stretch.stop
         if snapshot.time < self.time and not may_go_on:
-            self.checkpoints.offer(len(self.marks), snapshot.distribution.on_host, self._room(box))
+            item = partial(stored, snapshot.distribution)
+            self.checkpoints.offer(len(self.marks), item, self._room(box))
 
     def _room(self, box: Box) -> int:
         return room_for(math.prod(map(len, box)), _FEWEST_CHECKPOINTS)
@@ -236,7 +240,7 @@ class Adjoint:
         for mark in self.marks[first:later]:
             leg = self._leg(mark)
             ((p, _),) = leg.forward(_within(start, mark.box), 0.0, np.array([leg.length]))
-            start = Patch(mark.box, p)
+            start = as_distribution(p, mark.box)
         return start
 
     def backward(self) -> None:
@@ -244,6 +248,7 @@ class Adjoint:
         if not self.marks:
             return
         box, error = self.marks[-1].box, 0.0
+        u: Vector
         u = np.zeros(()) if self.accumulate else on_box(at_time(self.last.reward, self.time), box)
         # No derivative sees a constant. Values near 0 are left there, to keep their digits.
         top, level = largest(u), float(np.clip(0, compact(u).min(), compact(u).max()))
@@ -261,26 +266,27 @@ class Adjoint:
             error += own
             if self.is_pending:
                 self.is_pending, first = False, np.eye(len(self.totals.values), 1)
-                self.totals.add(
-                    first, [np.vdot(p, u) + level], [own + slip * size], [max(size, top)]
-                )
+                self.totals.add(first, [inner(p, u) + level], [own + slip * size], [max(size, top)])
             if mark.start == mark.part.stretch.start:
                 self._add_leaps(mark, p, u, inherited + 2 * own, scale, slip)
 
     def _cross(
-        self, mark: _Mark, leg: Leg, p: np.ndarray, u: np.ndarray, inherited: float, scale: float
+        self, mark: _Mark, leg: Leg, p: Vector, u: Vector, inherited: float, scale: float
     ) -> Found:
         """Add the integral over a `leg`, and return the values at its start."""
         slopes = mark.part.period.slopes
         fluxes = Fluxes(slopes.fluxes, self.shape, mark.box)
         heaviest = leg.stretch.typical(fluxes.heaviest)
-        integrals, doubt, values, error = crossed(leg, p, u, fluxes, heaviest)
+        pairing = self.pairing.then(fluxes) if self.pairing else Pairing(fluxes)
+        self.pairing = None  # Its memory is freed before the next one needs any.
+        integrals, doubt, values, error = crossed(leg, p, u, pairing, heaviest)
+        self.pairing = pairing if pairing.loaded else None
         rows, exposures = np.pad(slopes.flux_choices, [(1, 0), (0, 0)]), leg.length * heaviest
         self.totals.add(rows, integrals, (inherited + doubt) * exposures, scale * exposures)
         return values, error
 
     def _add_leaps(
-        self, mark: _Mark, p: np.ndarray, u: np.ndarray, doubt: float, scale: float, slip: float
+        self, mark: _Mark, p: Vector, u: Vector, doubt: float, scale: float, slip: float
     ) -> None:
         """Add the effect of moving the step with which a leg opens."""
         if not (mark.part.period.leaps and mark.part.around):
@@ -288,25 +294,25 @@ class Adjoint:
         slopes = mark.part.period.leaps(mark.part.around)
         fluxes = Fluxes(slopes.fluxes, self.shape, mark.box)
         rows, heaviest = np.pad(slopes.flux_choices, [(1, 0), (0, 0)]), fluxes.heaviest(0.0)
-        self.totals.add(rows, fluxes.between(p, u)[:, 0], doubt * heaviest, scale * heaviest)
+        self.totals.add(rows, Pairing(fluxes).between(p, u), doubt * heaviest, scale * heaviest)
         rewards = [on_box(reward, mark.box) for reward in slopes.rewards]
-        means, sizes = [np.vdot(p, r) for r in rewards], np.array(list(map(largest, rewards)))
+        means, sizes = [inner(p, r) for r in rewards], np.array(list(map(largest, rewards)))
         self.totals.add(np.pad(slopes.reward_choices, [(1, 0), (0, 0)]), means, slip * sizes, sizes)
 
 
 def _settled(distribution: Distribution) -> Distribution:
-    """Return a distribution that holds on to no device and no method."""
-    return distribution if isinstance(distribution, Independent) else distribution.on_host()
+    """Return a distribution that holds on to no method."""
+    return distribution if isinstance(distribution, Independent) else stored(distribution)
 
 
-def _within(distribution: Distribution, box: Box) -> np.ndarray:
+def _within(distribution: Distribution, box: Box) -> Vector:
     """Return the probabilities on a `box`, scaled back to a sum of 1."""
-    return normalised(distribution.on_host().within(box).spread([len(span) for span in box]))
+    return normalised(vector_on(distribution, box))
 
 
-def _extended(u: np.ndarray, box: Box, other: Box) -> np.ndarray:
+def _extended(u: Vector, box: Box, other: Box) -> Vector:
     """Return values on a `box` as those on an `other`, which differs only far from the mass."""
     if box == other:
         return u
     pairs = zip(box, other, strict=True)
-    return u[np.ix_(*(np.clip(np.array(new) - old.start, 0, len(old) - 1) for old, new in pairs))]
+    return taken(u, [np.clip(np.array(new) - old.start, 0, len(old) - 1) for old, new in pairs])

@@ -13,17 +13,18 @@ import numpy as np
 import scipy
 
 from ...errors import ConvergenceError
-from ...methods.backward.constant import scaled_start
 from ...methods.integrator import ScaledProblem
 from ...methods.krylov import Krylov
 from ...methods.krylov.arnoldi import Arnoldi
 from ...methods.krylov.pade import exponential
 from ...methods.krylov.projection import Projection
 from ...methods.problem import Problem
+from ...methods.resident import Resident
 from ...operators.factory import load_operator
 from ...support.resources import require_memory
+from ..vectors import Vector, read
 from .expansions import Expansion, Pair
-from .legs import Leg
+from .legs import Leg, starting_back
 
 # Padé steps resolve each mode whose exponent is above minus this. They are taken by squaring.
 _DIED_OUT, _MOST_STEPS = 40, 1e6
@@ -32,7 +33,7 @@ _DIED_OUT, _MOST_STEPS = 40, 1e6
 class Bases:
     """Expands on a `leg` with `p` at its start, by a Krylov `method`."""
 
-    def __init__(self, leg: Leg, p: np.ndarray, method: Krylov) -> None:
+    def __init__(self, leg: Leg, p: Vector, method: Krylov) -> None:
         self.leg, self.method = leg, method
         self.arnoldi, self.projection, self.error = self._basis(leg.starting(p, 0.0))
 
@@ -43,8 +44,7 @@ class Bases:
         require_memory(needed, what, "use smaller capacities", backend.free_memory())
         operator = load_operator(chain, backend, problem.space)
         problem.counters.used(backend)
-        start = operator.vectors(1)
-        backend.upload(start[0], operator.layout.pack(problem.start.distribution.on_host().values))
+        start = Resident.of(problem.start.distribution, operator).vector
         # To have an integral makes the error estimate cover the mean too.
         first = problem.start._replace(integrals=np.zeros(1))
         problem = problem.but(chain=chain, start=first, times=np.array([length]))
@@ -52,11 +52,11 @@ class Bases:
         scaled = ScaledProblem(operator, start, times, problem.tol, none, problem, lambda *_: None)
         return self.method.basis(scaled)
 
-    def expand(self, values: np.ndarray, size: float, is_source: bool) -> Expansion:
+    def expand(self, values: Vector, size: float, is_source: bool) -> Expansion:
         """Return the expansion."""
         problem = self.leg.problem
         arnoldi, projection, error = self._basis(
-            scaled_start(problem.but(tol=problem.tol * size), values, size)
+            starting_back(problem.but(tol=problem.tol * size), values, size)
         )
         time = float(arnoldi.scaled.times[0])
         with np.errstate(all="ignore"):
@@ -96,11 +96,11 @@ def _corner(
     return exponential(mass, flow, fineness * math.ceil(steps))[:middle, middle + 1 :]
 
 
-def _combined(arnoldi: Arnoldi, weights: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+def _combined(arnoldi: Arnoldi, weights: np.ndarray) -> Iterator[tuple[Vector, float]]:
     operator = arnoldi.scaled.operator
     spare = arnoldi.basis.spare(arnoldi.size)  # One pass over the basis fills them all.
     for first in range(0, len(weights), len(spare)):
         rows = weights[first : first + len(spare)]
         arnoldi.basis.lincomb(spare[: len(rows)], arnoldi.weights(rows))
         for number, norm in enumerate(operator.norms(spare[: len(rows)]).tolist()):
-            yield operator.on_host(spare[number]), norm
+            yield read(operator, spare[number]), norm

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from ...chains.fluxes import Fluxes
 from ...errors import ConvergenceError
 from ...methods.brief import Brief
 from ...methods.costs import costs_of
@@ -19,9 +18,11 @@ from ...methods.uniformization.chebyshev import MOST_ELLIPSE_HEIGHT, Chebyshev, 
 from ...methods.uniformization.powers import Uniformization
 from ...methods.uniformization.recurrence import GrowthError, rounding
 from ...operators.space import Space
+from ..vectors import Vector
 from .bases import Bases
 from .expansions import by_expansion
 from .legs import Leg
+from .pairing import Pairing
 from .quadrature import Crossing, by_quadrature
 from .steps import Steps
 
@@ -39,20 +40,18 @@ _TIGHTER, _TIGHTEST = 30, 1e-11
 _ROOM_TO_GROW = 4  # The tolerance must exceed the round-off of the steps by this factor.
 
 
-def crossed(
-    leg: Leg, p: np.ndarray, u: np.ndarray, fluxes: Fluxes, heaviest: np.ndarray
-) -> Crossing:
+def crossed(leg: Leg, p: Vector, u: Vector, pairing: Pairing, heaviest: np.ndarray) -> Crossing:
     """Cross a `leg` with `p` at its start and `u` at its stop."""
     if not leg.stretch.piece and p.size > SMALL:
         try:
-            if found := _expanded(leg, p, u, fluxes):
+            if found := _expanded(leg, p, u, pairing):
                 return found
         except ConvergenceError as error:
             log.info("gradient: falling back to quadrature: %s", error)
-    return by_quadrature(leg, p, u, fluxes, heaviest)
+    return by_quadrature(leg, p, u, pairing, heaviest)
 
 
-def _expanded(leg: Leg, p: np.ndarray, u: np.ndarray, fluxes: Fluxes) -> Crossing | None:
+def _expanded(leg: Leg, p: Vector, u: Vector, pairing: Pairing) -> Crossing | None:
     method = leg.method.inner if isinstance(leg.method, Brief) else leg.method
     problem = leg.starting(p, 0.0).but(times=np.array([leg.length]))
     # The steps must be stable from every start, which may take a taller ellipse than p alone needs.
@@ -65,7 +64,7 @@ def _expanded(leg: Leg, p: np.ndarray, u: np.ndarray, fluxes: Fluxes) -> Crossin
         if method.chooses and not _prefers_steps(problem, height):
             break
         try:
-            found = by_expansion(leg, partial(Steps(leg, p).expand, height), u, fluxes)
+            found = by_expansion(leg, partial(Steps(leg, p).expand, height), u, pairing)
         except GrowthError as growth:
             height = max(height + _OVERCORRECTION * growth.rate, 2 * height)
             log.info("gradient: the steps grow; the ellipse needs a height of %.2g", height)
@@ -74,7 +73,7 @@ def _expanded(leg: Leg, p: np.ndarray, u: np.ndarray, fluxes: Fluxes) -> Crossin
             return found
     # One long span could damp an oscillation unseen.
     if chain.non_oscillatory and (method.chooses or isinstance(method, Krylov)):
-        return _by_bases(leg, method if isinstance(method, Krylov) else Krylov(), p, u, fluxes)
+        return _by_bases(leg, method if isinstance(method, Krylov) else Krylov(), p, u, pairing)
     return None
 
 
@@ -88,10 +87,10 @@ def _prefers_steps(problem: Problem, height: float) -> bool:
     return cost <= table.least_krylov(chain) or cost <= table.krylov(truncation, 0, 0)
 
 
-def _by_bases(leg: Leg, method: Krylov, p: np.ndarray, u: np.ndarray, fluxes: Fluxes) -> Crossing:
+def _by_bases(leg: Leg, method: Krylov, p: Vector, u: Vector, pairing: Pairing) -> Crossing:
     def attempt(tol: float) -> Crossing:
         own = replace(leg, problem=leg.problem.but(tol=tol))
-        found = by_expansion(own, Bases(own, p, method).expand, u, fluxes)
+        found = by_expansion(own, Bases(own, p, method).expand, u, pairing)
         leg.problem.counters.ran(Krylov.name)
         return found
 

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...chains.fluxes import Fluxes
-from .legs import Leg, largest
+from ..vectors import Vector, largest
+from .legs import Leg
+from .pairing import Pairing
 from .quadrature import Crossing
 
 # The product of norms that is assumed at first. A further term costs far less than a second round.
@@ -23,13 +24,13 @@ _FIRST_GAIN = 20.0
 
 
 class Pair(NamedTuple):
-    """A combination of each kind on the host, and the product of their norms.
+    """A combination of each kind, and the product of their norms.
 
     One with no `masses` has the values at the start of the leg.
     """
 
-    masses: np.ndarray | None
-    values: np.ndarray
+    masses: Vector | None
+    values: Vector
     gain: float
 
 
@@ -46,34 +47,38 @@ class Expansion(NamedTuple):
 
 
 #: Expands u for some values divided by their size, or else its mean growth from such a source.
-Expand = Callable[[np.ndarray, float, bool], Expansion]
+Expand = Callable[[Vector, float, bool], Expansion]
 
 
-def by_expansion(leg: Leg, expand: Expand, u: np.ndarray, fluxes: Fluxes) -> Crossing:
+def by_expansion(leg: Leg, expand: Expand, u: Vector, pairing: Pairing) -> Crossing:
     """Cross a `leg` with `u` at its stop."""
-    integrals, doubt, error, reached = np.zeros(len(fluxes.fluxes)), 0.0, 0.0, np.zeros(())
+    integrals, doubt, error = np.zeros(len(pairing.fluxes.fluxes)), 0.0, 0.0
+    reached: Vector | None = None
     for values, is_source in [(u, False), *((reward, True) for reward in leg.stretch.rewards)]:
         size = largest(values)
         scale = size * (leg.length if is_source else 1)
-        if not size or values.min() == values.max():
-            reached = reached + scale * np.sign(values.flat[0])
+        if not size:
             continue
-        expansion = expand(values, size, is_source)
-        sums, left_out, start = _paired(leg, expansion, fluxes)
-        integrals += scale * leg.length * sums
-        doubt += 2 * scale * (2 * expansion.error + left_out)
-        start *= scale
-        reached, error = (
-            start + reached if reached.any() else start,
-            error + scale * expansion.error,
-        )
-        del expansion
-    return Crossing(integrals, doubt, np.broadcast_to(reached, u.shape), error)
+        start: Vector
+        if isinstance(values, np.ndarray) and values.min() == values.max():
+            start = np.broadcast_to(scale * np.sign(values.flat[0]), u.shape)
+        else:
+            expansion = expand(values, size, is_source)
+            sums, left_out, start = _paired(leg, expansion, pairing)
+            integrals += scale * leg.length * sums
+            doubt += 2 * scale * (2 * expansion.error + left_out)
+            error += scale * expansion.error
+            start *= scale
+            del expansion
+        reached = start if reached is None else start + reached
+    return Crossing(integrals, doubt, u if reached is None else reached, error)
 
 
-def _paired(leg: Leg, expansion: Expansion, fluxes: Fluxes) -> tuple[np.ndarray, float, np.ndarray]:
+def _paired(leg: Leg, expansion: Expansion, pairing: Pairing) -> tuple[np.ndarray, float, Vector]:
     """Return the mean of each integrand, the size of the terms left out, and u at the start."""
+    fluxes = pairing.fluxes
     sizes, sums, gains = expansion.sizes, np.zeros(len(fluxes.fluxes)), list[float]()
+    start: Vector
     threads, gain, start = leg.problem.backend(fluxes.size).threads, _FIRST_GAIN, np.zeros(())
     # The norms of the latest combinations stand for those of the next.
     while terms := range(len(gains), max(int(sum(gain * sizes > leg.problem.tol)), 1)):
@@ -81,7 +86,7 @@ def _paired(leg: Leg, expansion: Expansion, fluxes: Fluxes) -> tuple[np.ndarray,
             if p is None:
                 start = u
             else:
-                sums += sizes[len(gains)] * fluxes.between(p, u, leg.middle, threads)[:, 0]
+                sums += sizes[len(gains)] * pairing.between(p, u, leg.middle, threads)
                 gains.append(own)
             del p, u
         gain = max(gains[-3:])

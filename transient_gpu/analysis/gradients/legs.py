@@ -11,7 +11,7 @@ import numpy as np
 from ...backends.interface import EPSILON
 from ...chains import Chain
 from ...chains.arrays import compact
-from ...chains.distributions import Box, Patch, slices
+from ...chains.distributions import Box, slices
 from ...chains.formulas import varies
 from ...chains.varying import VaryingChain
 from ...expressions import apply, number
@@ -22,9 +22,10 @@ from ...methods.problem import Problem, Snapshot
 from ...methods.truncation.bounds import exit_rate_bound
 from ...methods.varying.pieces import Piece
 from ...methods.varying.piecewise import smoothly
+from ..vectors import Vector, as_distribution, largest, on_host, vector_on
 
 #: An array over the states of a leg, and its error.
-Found = tuple[np.ndarray, float]
+Found = tuple[Vector, float]
 _SHARES = (1 + np.array([-1, 1]) / math.sqrt(3)) / 2  # Gauss's two nodes on a panel.
 
 
@@ -85,15 +86,14 @@ def on_box(reward: Any, box: Box) -> Any:
     return replace(reward, inputs=inputs, shape=tuple(map(len, box)))
 
 
-def normalised(p: np.ndarray) -> np.ndarray:
+def normalised(p: Vector) -> Vector:
     """Return a distribution with the sum of 1 that the methods expect, if need be in a copy."""
     return p if abs((total := p.sum()) - 1) <= 4 * EPSILON else p / total
 
 
-def largest(reward: Any) -> float:
-    """Return the largest size of a constant `reward`."""
-    values = compact(reward)
-    return max(float(values.max()), -float(values.min()))
+def starting_back(problem: Problem, u: Vector, size: float, time: float = 0) -> Problem:
+    """Do as `scaled_start` does."""
+    return scaled_start(problem, on_host(u), size, time)
 
 
 def sample(start: float, stop: float) -> np.ndarray:
@@ -129,23 +129,28 @@ class Leg:
         """The time half-way."""
         return self.stretch.start + self.length / 2
 
-    def starting(self, p: np.ndarray, time: float) -> Problem:
+    @property
+    def states(self) -> Box:
+        """All of its states."""
+        return tuple(map(range, self.stretch.chain.shape))
+
+    def starting(self, p: Vector, time: float) -> Problem:
         """Return the forward problem from `p` at some `time`."""
-        start = Snapshot(time, Patch.whole(p), 0.0, np.zeros(0))
+        start = Snapshot(time, as_distribution(p), 0.0, np.zeros(0))
         return self.problem.but(chain=self.stretch.chain, start=start, rewards=[])
 
-    def forward(self, p: np.ndarray, since: float, spans: np.ndarray) -> Iterator[Found]:
+    def forward(self, p: Vector, since: float, spans: np.ndarray) -> Iterator[Found]:
         """Yield the distribution at each of the increasing `spans`, given `p` at an earlier one."""
         origin = self.stretch.start if self.stretch.piece else 0.0
 
         def run(times: np.ndarray) -> Iterator[Found]:
             problem = self.starting(normalised(p), origin + since).but(times=times, age=since)
             for snapshot in _at(times, self.stretch.snapshots(self.method, problem)):
-                yield snapshot.distribution.on_host().spread(p.shape), snapshot.error
+                yield vector_on(snapshot.distribution, self.states), snapshot.error
 
         return _repeating(run, origin + spans, origin + since, p)
 
-    def backward(self, u: np.ndarray, until: float, spans: np.ndarray) -> Iterator[Found]:
+    def backward(self, u: Vector, until: float, spans: np.ndarray) -> Iterator[Found]:
         """Yield the values at each of the increasing `spans`, given `u` at a smaller one."""
         if self.stretch.piece:
             now = until - self.stretch.stop
@@ -154,11 +159,11 @@ class Leg:
             )
         return _repeating(lambda times: self._constant(u, times), spans - until, 0.0, u)
 
-    def _constant(self, u: np.ndarray, spans: np.ndarray) -> Iterator[Found]:
-        def run(values: np.ndarray, accumulate: bool) -> Iterator[Any]:
+    def _constant(self, u: Vector, spans: np.ndarray) -> Iterator[Found]:
+        def run(values: Vector, accumulate: bool) -> Iterator[Any]:
             tol = self.problem.tol * largest(values)
             problem = self.problem.but(chain=self.stretch.chain, times=spans, tol=tol)
-            return carried(self.method, problem, values, accumulate)
+            return carried(self.method, problem, on_host(values), accumulate)
 
         sources = [run(np.asarray(reward, float), True) for reward in self.stretch.rewards]
         for span, (values, error, _), *earned in zip(spans, run(u, False), *sources, strict=True):
@@ -166,19 +171,19 @@ class Leg:
                 values, error = values + part.values, error + span * part.error
             yield values, error
 
-    def _smoothly(self, u: np.ndarray, now: float, times: np.ndarray) -> Iterator[Found]:
+    def _smoothly(self, u: Vector, now: float, times: np.ndarray) -> Iterator[Found]:
         """Do as `backward` does, in negated time."""
         stretch, piece = self.stretch, self.stretch.piece
         assert piece is not None
         size = self.size(u) or 1.0
         problem = self.problem.but(chain=stretch.chain, times=times, tol=self.problem.tol * size)
         sources = [_divided(reward, size) for reward in stretch.rewards]
-        problem = scaled_start(problem, u, size, now).but(rewards=sources)
+        problem = starting_back(problem, u, size, now).but(rewards=sources)
         ends = np.append(-piece.panels[piece.panels > -times[-1]][::-1], times[-1])
         for snapshot in _at(times, smoothly(problem, piece._replace(panels=ends))):
-            yield size * snapshot.distribution.on_host().values, size * snapshot.error
+            yield size * vector_on(snapshot.distribution, self.states), size * snapshot.error
 
-    def size(self, u: np.ndarray) -> float:
+    def size(self, u: Vector) -> float:
         """Bound the values on the leg, given `u` at its stop."""
         return largest(u) + self.length * self.stretch.earning
 
@@ -189,7 +194,7 @@ def _at(times: np.ndarray, snapshots: Iterator[Snapshot]) -> Iterator[Snapshot]:
 
 
 def _repeating(
-    run: Callable[[np.ndarray], Iterator[Found]], times: np.ndarray, now: float, start: np.ndarray
+    run: Callable[[np.ndarray], Iterator[Found]], times: np.ndarray, now: float, start: Vector
 ) -> Iterator[Found]:
     """Serve `times` that rounding may have made equal to one another, or to `now`."""
     distinct, counts = np.unique(times[times > now], return_counts=True)

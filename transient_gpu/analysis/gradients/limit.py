@@ -14,8 +14,9 @@ from ...errors import ConvergenceError
 from ...methods.method import Method
 from ...methods.problem import Problem
 from ...models.laws import NoDerivativeError
+from ..vectors import largest, on_host
 from .adjoint import Part
-from .legs import Leg, largest, max_exit_rate, on_box
+from .legs import Leg, max_exit_rate, on_box
 
 _FIRST_JUMPS, _RATIO, _MOST_JUMPS = 64, 4, 1e30
 SETTLED = 4  #: Both count as settled within so many tolerances.
@@ -40,7 +41,8 @@ def settling_span(
 
     def reached(span: float) -> tuple[np.ndarray, np.ndarray]:
         spans = np.array([span])
-        return next(leg.forward(p, 0.0, spans))[0], next(leg.backward(u, 0.0, spans))[0]
+        masses = on_host(next(leg.forward(p, 0.0, spans))[0])
+        return masses, on_host(next(leg.backward(u, 0.0, spans))[0])
 
     (limit, level), near = reached(math.inf), SETTLED * problem.tol
     slopes = part.period.slopes

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ...chains.fluxes import Fluxes
 from ...chains.varying import VaryingChain
 from ...errors import ConvergenceError
+from ..vectors import Vector
 from .checkpoints import Checkpoints, room_for
 from .legs import Leg, max_exit_rate, sample
+from .pairing import Pairing
 
 _ORDER = 16
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -42,12 +43,12 @@ class Crossing(NamedTuple):
 
     integrals: np.ndarray
     doubt: float
-    values: np.ndarray
+    values: Vector
     error: float
 
 
 def by_quadrature(
-    leg: Leg, p: np.ndarray, u: np.ndarray, fluxes: Fluxes, heaviest: np.ndarray
+    leg: Leg, p: Vector, u: Vector, pairing: Pairing, heaviest: np.ndarray
 ) -> Crossing:
     """Cross a `leg` with `p` at its start and `u` at its stop, given the `heaviest` weights."""
     size, panels = leg.size(u) or 1.0, _first_panels(leg)
@@ -61,7 +62,7 @@ def by_quadrature(
             )
         # Each row of `panels` has the time since the start, and that until the stop, of both ends.
         nodes = panels[:, None, 0] + _NODES[:, None] * np.diff(panels, axis=1)
-        found, values, error, slip = _sampled(leg, p, u, fluxes, nodes.reshape(-1, 2))
+        found, values, error, slip = _sampled(leg, p, u, pairing, nodes.reshape(-1, 2))
         found = found.reshape(len(panels), _ORDER, -1)
         is_early = panels[:, 0, 0] < panels[:, 1, 1]
         widths = abs(np.diff(panels, axis=1))[np.arange(len(panels)), 0, 1 - is_early]
@@ -107,8 +108,8 @@ def _relative_errors(found: np.ndarray) -> np.ndarray:
 
 
 def _sampled(
-    leg: Leg, p: np.ndarray, u: np.ndarray, fluxes: Fluxes, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, float]:
+    leg: Leg, p: Vector, u: Vector, pairing: Pairing, nodes: np.ndarray
+) -> tuple[np.ndarray, Vector, float, float]:
     """Return the integrands and both probes at the `nodes`, and u at the start with its error.
 
     Also returns the error of p. Only a group of the distributions is held at once.
@@ -118,14 +119,12 @@ def _sampled(
     origins = [0.0, *nodes[edges[1:-1], 0]]
     leg = Leg(leg.stretch, leg.method, leg.problem.but(tol=leg.problem.tol / len(origins) / _NOISE))
 
-    def advance(
-        start: tuple[np.ndarray, float], first: int, later: int
-    ) -> tuple[np.ndarray, float]:
+    def advance(start: tuple[Vector, float], first: int, later: int) -> tuple[Vector, float]:
         ((reached, error),) = leg.forward(start[0], origins[first], np.array([origins[later]]))
         return reached, start[1] + error
 
-    starts, signs = Checkpoints((p, 0.0)), np.random.default_rng(0).choice([-1.0, 1.0], p.size)
-    found, until, error, slip = np.zeros((len(nodes), len(fluxes.fluxes) + 2)), 0.0, 0.0, 0.0
+    starts, found = Checkpoints((p, 0.0)), np.zeros((len(nodes), len(pairing.fluxes.fluxes) + 2))
+    until, error, slip = 0.0, 0.0, 0.0
     for group, (first, stop) in reversed(list(enumerate(pairwise(edges)))):
         start, before = starts.pop(group, advance, _FEWEST_STARTS)
         masses = list(leg.forward(start, origins[group], nodes[first:stop, 0]))
@@ -136,7 +135,7 @@ def _sampled(
             if masses:
                 mass, time = masses.pop()[0], leg.stretch.start + nodes[stop - place, 0]
                 time = np.clip(time, *leg.stretch.piece.inside) if leg.stretch.piece else time
-                probes = signs @ mass.ravel(), signs @ u.ravel() / math.sqrt(u.size)
-                found[stop - place] = *fluxes.between(mass, u, time)[:, 0], *probes
+                probes = pairing.probe(mass), pairing.probe(u) / math.sqrt(u.size)
+                found[stop - place] = *pairing.between(mass, u, time), *probes
         until, error = spans[-1], error + own
     return found, u, error, slip

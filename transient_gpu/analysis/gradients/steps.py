@@ -24,6 +24,7 @@ from ...operators.factory import load_operator
 from ...operators.operator import Operator
 from ...operators.space import Space
 from ...support.resources import require_memory
+from ..vectors import Vector, read, write
 from .checkpoints import room_for
 from .expansions import Expansion, Pair
 from .legs import Leg
@@ -42,7 +43,7 @@ class _Run(NamedTuple):
     """The steps of an `operator` from ``start / size``, with some ellipse `height` and `rate`."""
 
     operator: Operator
-    start: np.ndarray
+    start: Vector
     size: float
     height: float
     rate: float
@@ -53,7 +54,7 @@ class _Run(NamedTuple):
         operator, backend, size = self.operator, self.operator.backend, self.size
         momentum, growth = (1 - self.height) / (1 + self.height), 1.0
         factors = (1 + momentum) * operator.scale / self.rate, momentum, _NEGLIGIBLE * size
-        backend.upload(pair[0], operator.layout.pack(self.start))
+        write(self.start, operator, pair[:1])
         backend.clear(pair[1:])
         backend.clear(sums)
         for first in range(0, weights.shape[1], _BLOCK):
@@ -70,7 +71,7 @@ class _Run(NamedTuple):
 class Steps:
     """Expands on a `leg` with `p` at its start."""
 
-    def __init__(self, leg: Leg, p: np.ndarray) -> None:
+    def __init__(self, leg: Leg, p: Vector) -> None:
         chain, self.leg, self.p = leg.stretch.chain, leg, p
         backend, planes = leg.problem.backend(chain.size), room_for(chain.size, _PLANES)
         what, needed = f"a gradient on {chain.size:,} states", 8 * planes * chain.size
@@ -80,7 +81,7 @@ class Steps:
         self.planes = self.forward.vectors(planes)
         leg.problem.counters.used(backend)
 
-    def expand(self, height: float, values: np.ndarray, size: float, is_source: bool) -> Expansion:
+    def expand(self, height: float, values: Vector, size: float, is_source: bool) -> Expansion:
         """Return the expansion, whose pairs raise `GrowthError` if the `height` is too low."""
         jumps, tol = self.rate * self.leg.length, self.leg.problem.tol
         mixture = Mixture(jumps, height, _TAIL_SHARE * tol)
@@ -121,15 +122,13 @@ class Steps:
             weights = right[first : first + len(free) - 2]
             heights = backward.add_up(weights, free[:2], free[2:][: len(weights)])
             for number, height in enumerate(heights, first):
+                plane = free[2 + number - first]
                 if number == len(left):
-                    yield Pair(None, self.backward.on_host(free[2 + number - first]), height)
+                    yield Pair(None, read(self.backward, plane), height)
                 else:
                     backend.copy(free[:1], kept[number])
-                    yield Pair(
-                        self.forward.on_host(free[0]),
-                        self.backward.on_host(free[2 + number - first]),
-                        masses[number] * height,
-                    )
+                    gain = masses[number] * height
+                    yield Pair(read(self.forward, free[0]), read(self.backward, plane), gain)
 
 
 def _eigenpairs(

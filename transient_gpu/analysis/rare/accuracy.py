@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...chains import Chain
-from ...chains.distributions import Box, Patch
+from ...chains.distributions import Box, Distribution
 from ...driver.backward import backward_problem
 from ...errors import ConvergenceError, ModelError
 from ...methods.method import Method
@@ -19,6 +19,7 @@ from ...methods.problem import Problem, Snapshot
 from ...methods.truncation.bounds import truncate
 from ...support import checks
 from ...support.resources import require_memory
+from ..vectors import Vector, vector_on
 
 #: The kernels flush smaller numbers to zero.
 TINY = sys.float_info.min
@@ -30,15 +31,15 @@ _WORTH_A_BOX = 2000  # States. On fewer, to find a box takes longer than to work
 class Mass(NamedTuple):
     """Probabilities that are each within `relative` of the truth, but for `absolute` in all."""
 
-    patch: Patch
+    distribution: Distribution
     relative: float = 0.0
     absolute: float = 0.0
     proven: bool = True
 
-    def then(self, patch: Patch, relative: float, absolute: float, proven: bool) -> "Mass":
-        """Return a later `patch`, which has these errors on top of its own."""
+    def then(self, later: Distribution, relative: float, absolute: float, proven: bool) -> "Mass":
+        """Return a `later` distribution, which has these errors on top of its own."""
         relative += self.relative * (1 + relative)
-        return Mass(patch, relative, self.absolute + absolute, self.proven and proven)
+        return Mass(later, relative, self.absolute + absolute, self.proven and proven)
 
 
 class Means(NamedTuple):
@@ -81,20 +82,20 @@ def posed(chain: Chain, rtol: float, method: Method, device: str) -> Problem:
     return backward_problem(chain, np.zeros(0), rtol, device)
 
 
-def starting_from(problem: Problem, patch: Patch) -> Problem:
-    """Return `problem` with `patch` as its exact start at time 0."""
-    return problem.but(start=Snapshot(0.0, patch, 0.0, np.zeros(0)))
+def starting_from(problem: Problem, start: Distribution) -> Problem:
+    """Return `problem` with an exact `start` at time 0."""
+    return problem.but(start=Snapshot(0.0, start, 0.0, np.zeros(0)))
 
 
-def boxed(problem: Problem, mass: Mass, floor: float) -> tuple[Chain, Box, np.ndarray, Mass]:
+def boxed(problem: Problem, mass: Mass, floor: float) -> tuple[Chain, Box, Vector, Mass]:
     """Cut the chain down to a box that `mass` leaves with at most `floor` by the last time.
 
     Returns that chain and its box, the start there, and `mass` with the error of the cut.
     """
     chain, box = problem.chain, tuple(map(range, problem.chain.shape))
     if chain.is_lazy and chain.size > _WORTH_A_BOX:
-        cut = truncate(starting_from(problem, mass.patch), float(problem.times[-1]), floor)
+        cut = truncate(starting_from(problem, mass.distribution), float(problem.times[-1]), floor)
         chain, box, mass = cut.chain, cut.box, mass._replace(absolute=mass.absolute + cut.escape)
     what = f"following a rare event on {checks.counted(chain.size)} states"
     require_memory(_BYTES_PER_STATE * chain.size, what, "use smaller capacities, or a shorter time")
-    return chain, box, mass.patch.within(box).spread(chain.shape), mass
+    return chain, box, vector_on(mass.distribution, box), mass

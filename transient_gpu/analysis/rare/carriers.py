@@ -9,11 +9,11 @@ import numpy as np
 
 from ...backends.interface import EPSILON
 from ...chains import Chain
-from ...chains.distributions import Patch
 from ...errors import ConvergenceError
 from ...methods.problem import Problem
 from ...methods.truncation.bounds import exit_rate_bound
 from ...operators.space import Space
+from ..vectors import as_distribution
 from .accuracy import Mass, boxed
 from .resolvents import Eliminated, Iterate, Layered, suits_iteration
 from .squared import squared
@@ -90,4 +90,4 @@ def by_euler(problem: Problem, mass: Mass, floor: float, steps: int) -> Iterator
     for span in spans.tolist():
         for _ in range(steps if span else 0):
             found = step(found, steps / span)
-        yield mass.then(Patch(box, found.values), found.relative, found.absolute, False)
+        yield mass.then(as_distribution(found.values, box), found.relative, found.absolute, False)

@@ -109,7 +109,8 @@ class Course:
         for mass in self._masses(weights, carry, parts, floor):
             # The mass on the edges has the absolute error too.
             errors = mass.relative + _SUM_ROUNDING, mass.absolute * min(len(masks), 2)
-            rows.append([*errors, *(mean_of(mask, mass.patch) for mask in masks)])
+            patch = mass.distribution.on_host()  # The bound is for the host's pairwise sum.
+            rows.append([*errors, *(mean_of(mask, patch) for mask in masks)])
             proven &= mass.proven
         table = np.array(rows)
         return Means(table[:, 2], table[:, 0], table[:, 1], table[:, 3:], proven)

@@ -20,6 +20,7 @@ import numpy as np
 from ...errors import ConvergenceError
 from ...methods.problem import Problem
 from ...operators.space import Space
+from ..vectors import Vector, on_host, placed
 from .resolvents import Eliminated, Iterate, Layered, suits_iteration
 from .settling import MOST_ROUNDS, shift_for
 
@@ -54,13 +55,20 @@ def hitting_times(problem: Problem, live: np.ndarray) -> tuple[np.ndarray, float
 def _iterated(
     solver: Layered, live: np.ndarray, shift: float, tol: float
 ) -> tuple[np.ndarray, float]:
-    each = tol / (8 * MOST_ROUNDS)
-    w, u = Iterate(1.0 * live), Iterate(live * solver.product(1.0 * ~live) * solver.operator.scale)
+    each, counted = tol / (8 * MOST_ROUNDS), placed(live, solver.operator)
+
+    def step(start: Iterate, where: np.ndarray, slack: float) -> Iterate:
+        # The back ends can neither divide nor find a least entry, so the host does that.
+        found = solver.step(start, shift, counted, partial(_share_of_least, each, where, slack))
+        return found._replace(values=on_host(found.values))
+
+    w = Iterate(1.0 * live)
+    u = Iterate(live * on_host(solver.product(1.0 * ~live)) * solver.operator.scale)
     total, before, slow = np.zeros(live.shape), np.full(2, math.inf), 0
     slack = 0.0
     for _ in range(MOST_ROUNDS):
         earlier = w.absolute
-        w = solver.step(w, shift, live, partial(_share_of_least, each, live, slack))
+        w = step(w, live, slack)
         total += w.values
         # An error in w also enters the times directly, and counts most beside the least of them.
         least = _share_of_least(1, live, 0, total)
@@ -69,7 +77,7 @@ def _iterated(
             return total / shift, most + of_solves
         # The states that are farthest from leaving have the least u, and show λ best.
         deep = w.values >= most / 2
-        u = solver.step(u, shift, live, partial(_share_of_least, each, deep, 0))
+        u = step(u, deep, 0)
         rate = max(float((u.values[deep] / w.values[deep]).min()), _LEAST_RATE * shift)
         residual = float(abs(w.values - u.values / rate).max())
         times, slack = total / shift + w.values / rate, least * min(rate / shift, 1)
@@ -83,5 +91,5 @@ def _iterated(
     raise ConvergenceError("the chain did not forget its start")
 
 
-def _share_of_least(share: float, where: np.ndarray, slack: float, values: np.ndarray) -> float:
-    return share * (float(values.min(where=where, initial=math.inf)) + slack)
+def _share_of_least(share: float, where: np.ndarray, slack: float, values: Vector) -> float:
+    return share * (float(on_host(values).min(where=where, initial=math.inf)) + slack)

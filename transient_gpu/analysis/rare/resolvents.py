@@ -9,7 +9,7 @@ are our own.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ...operators.space import Space
 from ...support import checks
 from ...support.jit import jit
 from ...support.resources import require_memory, serial_blas
+from ..vectors import Vector, largest, on_host, placed, read, write
 from .accuracy import TINY
 
 # Elimination is exact, so it comes first on a lattice of up to this many states, and on a stored
@@ -45,7 +46,7 @@ _SAME_SHIFT = 16 * EPSILON  # Evenly spaced times give shifts that differ by the
 class Iterate(NamedTuple):
     """Some `values`, with the `relative` and the `absolute` error of the solves that gave them."""
 
-    values: np.ndarray
+    values: Any  # A `Vector`.
     relative: float = 0.0
     absolute: float = 0.0
 
@@ -83,7 +84,7 @@ class Eliminated:
         shift /= self.plan.scale
         if not abs(shift - self._shift) <= _SAME_SHIFT * shift:
             self._shift, self._factors = shift, self.plan.without_subtraction(shift)
-        values = self._solved(self._factors, start.values, False, wide(self._shift, 0))
+        values = self._solved(self._factors, on_host(start.values), False, wide(self._shift, 0))
         relative = max(start.relative, self.rounding) + 4 * EPSILON
         return Iterate(values, relative, start.absolute + TINY * values.size)
 
@@ -135,30 +136,31 @@ class Layered:
         self,
         start: Iterate,
         shift: float,
-        live: np.ndarray,
-        floor: Callable[[np.ndarray], float],
+        live: Any,
+        floor: Callable[[Any], float],
     ) -> Iterate:
         """Apply Z to `start`, to within the `floor` that the result sets.
 
         Only the states that are `live` count, and the result must not depend on any others.
         """
         shift, space = shift / self.operator.scale, self.operator.space
-        found, leaks, last = start.values, False, math.inf
+        found: Any
+        found = given = placed(start.values, self.operator)
+        leaks, last, wanted = False, math.inf, max(floor(start.values), TINY / _LAYER / shift)
         for layer in range(_MOST_LAYERS):
-            wanted = max(floor(found), TINY / _LAYER / shift)
-            residual = live * (self.product(found) + shift * (start.values - found))
+            residual = live * (self.product(found) + shift * (given - found))
             rounding = (_ROUNDING + _ROUNDING_PER_LAYER * layer) * EPSILON * (1 + shift)
-            dropped = abs(residual) <= rounding * abs(found)
+            kept = abs(residual) > rounding * abs(found)
             if space.is_backward:  # Here the least values count, and their rounding swamps nothing.
-                dropped &= abs(residual) * _SWAMPING > wanted * shift
-            leaks, residual[dropped] = bool(residual[dropped].any()), 0
-            if (error := space.norm(residual) / shift) > wanted:
+                kept |= abs(residual) * _SWAMPING < wanted * shift * live
+            leaks = largest(residual - (residual := residual * kept)) > 0
+            if (error := self._norm(residual) / shift) > wanted:
                 correction, error = self._correction(residual, shift, wanted)
                 found = found + live * correction
-                error += EPSILON * space.norm(live * correction)  # The sum may cancel.
-            if error <= max(floor(found), TINY / _LAYER / shift):
+                error += EPSILON * self._norm(live * correction)  # The sum may cancel.
+            if error <= (wanted := max(floor(found), TINY / _LAYER / shift)):
                 # The leak lasts as long as the large entries do, which is 1 / shift if they stay.
-                stay = space.norm(found) / max(space.norm(start.values), TINY) / shift
+                stay = self._norm(found) / max(self._norm(given), TINY) / shift
                 leak = EPSILON * (1 + leaks * stay)
                 return Iterate(found.clip(min=0), start.relative + leak, start.absolute + error)
             if not error < last:
@@ -166,22 +168,23 @@ class Layered:
             last = error if layer % 2 else last
         raise ConvergenceError("the iteration on a chain this slow to mix did not converge")
 
-    def product(self, values: np.ndarray) -> np.ndarray:
+    def product(self, values: Vector) -> Any:
         """Multiply by G, which is in the operator's scale, with no loss from cancellation."""
         operator, out, vector = self.operator, self.pair[:1], self.pair[1:]
-        operator.backend.upload(vector[0], operator.layout.pack(values))
+        write(values, operator, vector)
         operator.compensated_matvec(out, vector, np.zeros(1))
-        return operator.on_host(out)
+        return read(operator, out)
 
-    def _correction(
-        self, residual: np.ndarray, shift: float, wanted: float
-    ) -> tuple[np.ndarray, float]:
+    def _norm(self, values: Any) -> float:
+        return largest(values) if self.operator.space.is_backward else float(abs(values).sum())
+
+    def _correction(self, residual: Vector, shift: float, wanted: float) -> tuple[Vector, float]:
         operator, out, rhs = self.operator, self.pair[:1], self.pair[1:]
-        size = operator.space.norm(residual)
-        operator.backend.upload(rhs[0], operator.layout.pack(residual / size))
+        size = self._norm(residual)
+        write(residual / size, operator, rhs)
         tol = max(wanted * shift / size / 4, _LAYER / 4)
         with serial_blas():
             criterion = StoppingCriterion(np.array([[shift]]), tol)
             info = self.solver.solve(out, np.array([shift]), rhs, criterion)
         self.counters.solved(1, info.iterations)
-        return size * operator.on_host(out), info.error * size / shift
+        return size * read(operator, out), info.error * size / shift

@@ -14,6 +14,7 @@ from ...chains.reach import reachable
 from ...errors import ConvergenceError
 from ...methods.problem import Problem
 from ...operators.space import Space
+from ..vectors import Vector, as_distribution, placed, total, vector_on
 from .accuracy import TINY, Mass
 from .region import Region
 from .resolvents import Eliminated, Iterate, Layered, suits_iteration
@@ -35,7 +36,7 @@ def settled(problem: Problem, region: Region, asked: np.ndarray, mass: Mass, flo
 
     Its error is relative to the mass in those of their states that are `asked` about.
     """
-    chain, values = problem.chain, mass.patch.spread(problem.chain.shape)
+    chain, values = problem.chain, mass.distribution.on_host().spread(problem.chain.shape)
     visited, ends = reachable(chain, values > 0), region.ends
     undecided = visited & reachable(chain, ends, backward=True) & ~ends
     if not undecided.any():
@@ -44,8 +45,8 @@ def settled(problem: Problem, region: Region, asked: np.ndarray, mass: Mass, flo
         (visited & edge).any() for edge in region.edges.values()
     ):  # Every path leads to the target, so any of its states may stand for them all.
         state = np.unravel_index((visited & region.target).argmax(), chain.shape)
-        total = np.full([1] * len(state), values.sum())
-        return mass._replace(patch=Patch(tuple(range(k, k + 1) for k in state), total))
+        whole = np.full([1] * len(state), values.sum())
+        return mass._replace(distribution=Patch(tuple(range(k, k + 1) for k in state), whole))
     if suits_iteration(chain):
         try:
             return _iterated(problem, asked, mass, visited, undecided, floor)
@@ -65,28 +66,29 @@ def _iterated(
     floor: float,
 ) -> Mass:
     solver, tol = Layered(problem, Space.DISTRIBUTIONS), problem.tol
-    shift, target = shift_for(tol) * solver.operator.scale, np.broadcast_to(asked, visited.shape)
-    values = mass.patch.spread(visited.shape)
-    found = Iterate(values)
-    ended, left, slow = ~undecided * values, values.sum(where=undecided), 0
+    operator, masks = solver.operator, (np.broadcast_to(asked, visited.shape), visited, undecided)
+    target, live, moving, still = (placed(mask, operator) for mask in (*masks, ~undecided))
+    values = placed(vector_on(mass.distribution, operator.whole), operator)
+    found, shift = Iterate(values), shift_for(tol) * operator.scale
+    ended, left, slow = still * values, total(values, moving), 0
 
-    def allowed(values: np.ndarray) -> float:
-        reached = max(values.sum(where=target), 0) + ended.sum(where=target)
+    def allowed(values: Vector) -> float:
+        reached = max(total(values, target), 0) + total(ended, target)
         return max(tol * reached / 4, floor)
 
     for _ in range(MOST_ROUNDS):
         # What has ended is set aside, so that the solver sees only the mass that still moves.
-        found = found._replace(values=undecided * values)
-        found = solver.step(found, shift, visited, lambda x: allowed(x) / MOST_ROUNDS)
+        found = found._replace(values=moving * values)
+        found = solver.step(found, shift, live, lambda x: allowed(x) / MOST_ROUNDS)
         values = found.values
-        before, left, enough = left, values.sum(where=undecided), allowed(values)
-        ended += ~undecided * values
+        before, left, enough = left, total(values, moving), allowed(values)
+        ended += still * values
         if left <= enough:
             problem.counters.ran(solver.name)
             missing = left + found.absolute
-            share = missing / ended.sum(where=target) if enough > floor else 0.0
+            share = missing / total(ended, target) if enough > floor else 0.0
             return mass.then(
-                Patch.whole(ended), found.relative + share, missing * (not share), False
+                as_distribution(ended), found.relative + share, missing * (not share), False
             )
         if (slow := slow + (left > before / _LEAST_CONTRACTION)) > 2:
             break

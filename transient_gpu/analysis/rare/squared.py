@@ -16,6 +16,7 @@ from ...backends.interface import EPSILON
 from ...chains.distributions import Box, Patch
 from ...errors import ConvergenceError, ModelError
 from ...methods.problem import Problem
+from ..vectors import Vector, on_host
 from .accuracy import TINY, Mass
 from .uniformized import reach
 
@@ -26,9 +27,7 @@ _MOST_STEPS = 1e250  # Each may lose what underflows.
 _MAGNIFIED, _NEGLIGIBLE = 2.0**510, 2.0**-511
 
 
-def squared(
-    problem: Problem, box: Box, values: np.ndarray, mass: Mass, floor: float
-) -> Iterator[Mass]:
+def squared(problem: Problem, box: Box, values: Vector, mass: Mass, floor: float) -> Iterator[Mass]:
     """Do as `uniformized` does, with work that grows like the logarithm of the time."""
     jumps, size = problem.chain.jump_matrix(), problem.chain.size
     exits = jumps.sum(axis=1)
@@ -42,7 +41,7 @@ def squared(
     if means[-1] > _MOST_STEPS * step:
         raise ConvergenceError(f"the time {last:g} is too long to square; give inf for the limit")
     terms = _terms(float(most[-1]))
-    starts = np.tile(values.ravel(), (len(means), 1))
+    starts = np.tile(on_host(values).ravel(), (len(means), 1))
     rows = _series(matrix.T, starts.T, np.fmod(means, step), terms).T
     square = _series(matrix, _MAGNIFIED * np.eye(size), step, terms)
     span, products = step, terms

@@ -13,10 +13,11 @@ import numpy as np
 
 from ...backends.interface import EPSILON
 from ...chains import Chain
-from ...chains.distributions import Box, Patch
+from ...chains.distributions import Box
 from ...methods.problem import Problem
 from ...operators.factory import load_operator
 from ...operators.operator import Operator
+from ..vectors import Vector, as_distribution, read, write
 from .accuracy import TINY, Mass
 
 NAME = "uniformization"
@@ -59,7 +60,7 @@ def _terms(chain: Chain) -> int:
 
 
 def uniformized(
-    problem: Problem, box: Box, values: np.ndarray, mass: Mass, floor: float
+    problem: Problem, box: Box, values: Vector, mass: Mass, floor: float
 ) -> Iterator[Mass]:
     """Carry `values` on a `box` to each of the problem's times. They have the errors of `mass`.
 
@@ -81,24 +82,24 @@ def uniformized(
             is_proven = bound <= problem.tol / passes
             relative = bound if is_proven else EPSILON * (steps + math.sqrt(terms * steps))
             absolute = 2 * floor + TINY * terms * steps * operator.size
-            yield (mass := before.then(Patch(box, values), relative, absolute, is_proven))
+            yield (mass := before.then(as_distribution(values, box), relative, absolute, is_proven))
         now = times[-1]
 
 
 def _mixed(
     problem: Problem,
     operator: Operator,
-    start: np.ndarray,
+    start: Vector,
     laws: list[tuple[int, np.ndarray]],
     floor: float,
-) -> Iterator[np.ndarray]:
+) -> Iterator[Vector]:
     """Yield the mixture of the steps from `start` under each of the `laws`."""
     backend, counters = operator.backend, problem.counters
     if not operator.max_exit_rate:
         yield from [start] * len(laws)
         return
     pair, sums = operator.vectors(2), operator.vectors(len(laws))
-    backend.upload(pair[0], operator.layout.pack(start))
+    write(start, operator, pair[:1])
     steps = max(first + len(law) for first, law in laws)
     block = int(np.clip(_WORK_PER_CALL / operator.size, _FEWEST_STEPS, _MOST_STEPS)) // 2 * 2
     gain, negligible = operator.scale / operator.max_exit_rate, floor / steps / operator.size
@@ -110,4 +111,4 @@ def _mixed(
         backend.recurrence(operator.matvec, pair, sums, weights, gain, 0.0, negligible)
         counters.advance(problem.progress_after(len(weights[0]) / (steps + 1 - step)))
     for number in range(len(laws)):
-        yield operator.on_host(sums[number]).clip(min=0)
+        yield read(operator, sums[number]).clip(min=0)
