@@ -8,7 +8,7 @@ import numpy as np
 from ...chains import Chain
 from ...chains.conversion import as_chain
 from ...chains.schedule import periods_of
-from ...driver.devices import backend_chooser
+from ...driver.devices import backend_chooser, checked_device
 from ...errors import ConvergenceError, ModelError
 from ...expressions import TIME, ZERO, Expression, apply, named, number, parsed, substituted
 from ...methods.method import Method
@@ -22,6 +22,7 @@ from .likelihood import Likelihood, Point
 from .maximiser import Maximiser, Maximum
 from .panel import read_panel
 from .rates import Rates
+from .windows import Window
 
 TOL, EVALUATIONS = 1e-6, 2000
 
@@ -101,6 +102,7 @@ def fit(
     maximiser = Maximiser(likelihood, np.array([*start.values()]), budget)
     found = maximiser.maximum()
     _require_accuracy(likelihood, found.point)
+    _warn_of_idle_gpu(likelihood, device)
     values = dict(zip(start, found.point.values.tolist(), strict=True))
     covariance = _covariance(found, values)
     errors = dict(zip(start, np.sqrt(np.diag(covariance)).tolist(), strict=True))
@@ -178,6 +180,15 @@ def _require_accuracy(likelihood: Likelihood, point: Point) -> None:
             f"{likelihood.panel.change(point.rows[worst])}, whose probability of "
             f"{terms.probabilities[worst]:.1e} has a relative error of up to {errors[worst]:.1e}; "
             "raise tol above that"
+        )
+
+
+def _warn_of_idle_gpu(likelihood: Likelihood, device: str) -> None:
+    is_listed = all(isinstance(part, Window) for part in likelihood.parts)
+    if is_listed and checked_device(device).startswith("cuda"):
+        checks.warn(
+            f"device {device!r} has no effect, since every interval needs so few states that the "
+            "host lists them; omit it, or name a method"
         )
 
 

@@ -19,11 +19,11 @@ from ...methods.varying.signals import signals_of
 from ...models.flows import RATES
 from ...output.solution import Solution
 from .arrivals import arrivals
-from .ceiling import over_period
+from .ceiling import TAIL_SHARE, over_period
 from .line import Line
 from .outcomes import outcomes
 from .quadrature import Rule, halved
-from .solves import Solves, joint
+from .solves import Solves, Start
 
 Plan = tuple[float, ...]
 # To tell on which side of a target a level is takes fewer nodes than to find it within tol. It must
@@ -33,9 +33,8 @@ _ROUGH, _FINE, _CLEARANCE = Rule(7), Rule(21), 4
 # this ratio. The first spans at most so many jumps.
 _GRADING, _FIRST_JUMPS = 8, 64
 _MOST_ROUNDS, _MOST_PANELS = 60, 2000
-# The shares of the tolerance for the solves of all the periods together, for following a customer,
-# and, of a solve's own, for the states that are too unlikely to keep.
-_NETWORK_SHARE, _CUSTOMER_SHARE, _TAIL_SHARE = 0.05, 0.05, 1e-2
+# The shares of the tolerance for the solves of all the periods together, and for a customer's.
+_NETWORK_SHARE, _CUSTOMER_SHARE = 0.05, 0.05
 _KEPT_ENDS = 4  # For each period: a search comes back only to the plans that it has just tried.
 
 
@@ -57,7 +56,7 @@ class Levels:
         self.tol = _NETWORK_SHARE * solves.tol / len(self.stops)
         self.known: dict[tuple[int, Plan], Level] = {}
         #: For each period, the queue that it leaves under recent plans, with its error.
-        self.ends = [OrderedDict[Plan, tuple[Seeds, float]]() for _ in self.stops]
+        self.ends = [OrderedDict[Plan, tuple[Start, float]]() for _ in self.stops]
         self.cuts = [self._cuts(period) for period in range(len(self.stops))]
 
     def level(self, plan: Plan, period: int, target: float = math.nan) -> Level:
@@ -122,14 +121,13 @@ class Levels:
         times = times.clip(start, np.nextafter(stop, start))
         before, error = self._start_of(line, period)
         spans = np.append(times, stop) - start
-        solution = over_period(line, period, spans, before, self.solves, self.tol)
-        self._remember(line, period, solution, error)
-        seen = arrivals(line, times, solution, _TAIL_SHARE * self.tol, error)
+        solution, _ = self._solved(line, period, spans, before, error)
+        seen = arrivals(line, times, solution, TAIL_SHARE * self.tol, error)
         tol = _CUSTOMER_SHARE * self.solves.tol
         found = outcomes(line, seen, solution, self.within, False, self.solves, tol)
         return seen.rate * np.stack([found.served, np.ones(len(times)), seen.error + found.error])
 
-    def _start_of(self, line: Line, period: int) -> tuple[Seeds, float]:
+    def _start_of(self, line: Line, period: int) -> tuple[Start, float]:
         """Return the queue at the start of a `period`, from the latest one that is remembered."""
         first = period
         while first and line.servers[:first] not in self.ends[first - 1]:
@@ -137,16 +135,16 @@ class Levels:
         state = self.ends[first - 1][line.servers[:first]] if first else (self.start, 0.0)
         for earlier in range(first, period):
             span = self.stops[[earlier]] - line.starts[earlier]
-            solution = over_period(line, earlier, span, state[0], self.solves, self.tol)
-            state = self._remember(line, earlier, solution, state[1])
+            _, state = self._solved(line, earlier, span, *state)
         return state
 
-    def _remember(
-        self, line: Line, period: int, solution: Solution, error: float
-    ) -> tuple[Seeds, float]:
-        after, dropped = joint(solution, -1, _TAIL_SHARE * self.tol)
+    def _solved(
+        self, line: Line, period: int, spans: np.ndarray, start: Start, error: float
+    ) -> tuple[Solution, tuple[Start, float]]:
+        """Solve a `period` from a `start` with some `error`, and remember how it ends."""
+        solution, after, dropped = over_period(line, period, spans, start, self.solves, self.tol)
         ends = self.ends[period]
         ends[line.servers[: period + 1]] = state = after, error + solution.error[-1] + dropped
         if len(ends) > _KEPT_ENDS:
             ends.popitem(last=False)
-        return state
+        return solution, state

@@ -1,5 +1,7 @@
 """The many small solves behind one answer, which share their set-up and their statistics."""
 
+import itertools
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -7,10 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ...chains import Chain
+from ...chains.distributions import Distribution
 from ...chains.starts import Seeds
-from ...driver.backward import solve_backward
-from ...driver.devices import checked_device
-from ...driver.solve import solve
+from ...driver.backward import backward_problem, solve_backward
+from ...driver.devices import backend_chooser, checked_device
+from ...driver.recorder import Recorder
+from ...driver.run import Run
+from ...driver.solve import solve, stats_of
 from ...errors import ConvergenceError, ModelError
 from ...methods.auto import Auto
 from ...methods.brief import reusing_set_up
@@ -21,8 +27,11 @@ from ...output.results import Stats
 from ...output.solution import Solution
 from ...output.values import Values
 from ...support import checks
+from ..vectors import stored
 
 _Result = TypeVar("_Result", Solution, Values)
+#: The numbers present in a network: listed, or as a solve on a GPU has left them.
+Start = Seeds | Distribution
 
 
 class Solves:
@@ -52,6 +61,33 @@ class Solves:
         keep = keep and len(chain.names) > 1
         call = partial(solve, chain, times, start, keep_probabilities=keep, **more)
         return self._run(call, self.of_network, tol)
+
+    def has_gpu_for(self, shape: tuple[float, ...]) -> bool:
+        """Whether a lattice of this `shape` is finite, and is solved on a GPU."""
+        size = math.prod(shape)
+        return size < math.inf and backend_chooser(self.device)(int(size)).name != "cpu"
+
+    def onward(
+        self, chain: Chain, times: np.ndarray, start: Start, tol: float
+    ) -> tuple[Solution, Distribution]:
+        """Do as `network` does on a lattice, and leave the last distribution on its device."""
+        end: list[Distribution] = []
+
+        def call(tol: float, method: Method, device: str) -> Solution:
+            began, base = time.perf_counter(), backward_problem(chain, times, tol, device)
+            resources = base.backend, base.ranks, base.needs_gpu, base.counters
+            run = Run(method, times, tol, {}, False, False, None, *resources)
+            problem, _ = run.stated(chain, start if isinstance(start, Seeds) else 0)
+            if not isinstance(start, Seeds):
+                problem = problem.but(start=problem.start._replace(distribution=start))
+            recorder = Recorder(chain, times, {}, False)
+            for snapshot in itertools.chain([problem.start], run.snapshots(problem)):
+                recorder.record(snapshot)
+                if snapshot.time == times[-1]:
+                    end[:] = [stored(snapshot.distribution)]
+            return recorder.solution(stats_of(method, run.counters, began), {}, False)
+
+        return self._run(call, self.of_network, tol), end[0]
 
     def forward(self, chain: Any, span: float, start: Seeds, tol: float, **more: Any) -> Solution:
         """Follow a customer for a `span` of time."""
