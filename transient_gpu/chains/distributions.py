@@ -95,6 +95,20 @@ class Distribution(ABC):
         values = self.on_host().values if len(rewards) else np.zeros(0)
         return np.array([np.vdot(reward[slices(self.box)], values) for reward in rewards])
 
+    def weighted_marginal(self, axis: int, weights: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the marginal of an `axis`, each state counting by the other axes' `weights`."""
+        held = self.in_parts()
+        cuts = slices(relative(held.own.box, self.box))
+        parts = [weight[cut] for weight, cut in zip(weights, cuts, strict=True)]
+        before, after = (
+            reduce(np.multiply.outer, part, np.ones(1)).ravel()
+            for part in (parts[:axis], parts[axis + 1 :])
+        )
+        values = held.own.values.reshape(len(before), len(parts[axis]), len(after))
+        sums = np.zeros(len(self.box[axis]))
+        sums[cuts[axis]] = np.einsum("ijk,i,k->j", values, before, after)
+        return held.total(sums)
+
     def sum_and_norm(self) -> tuple[float, float]:
         """Return the sum of the probabilities, and that of their absolute values."""
         values = self.on_host().values

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from ..chains import Chain
 from ..chains.distributions import Distribution
+from ..chains.formulas import Formula
 from ..chains.templates import Face
+from ..expressions import apply, named, number
 
 # The states grow by about this factor, and no variable by less than the second.
 _GROWTH, _LEAST_GROWTH = 3, 1.3
@@ -23,12 +26,22 @@ class EscapeError(Exception):
 
 def caught(chain: Chain, distribution: Distribution) -> dict[Face, float]:
     """Return the mass on each face."""
+    if distribution.is_on_gpu and len(chain.shape) < len(chain.names):
+        # The marginals of states that are only listed would take a download of them all.
+        found = distribution.expected([_on(chain, face) for face in chain.faces])
+        return dict(zip(chain.faces, abs(found).tolist(), strict=True))
     marginals, masses = chain.marginals(distribution), {}
     for face in chain.faces:
         first, values = marginals[face.axis]
         place = face.value - chain.lowest[face.axis] - first
         masses[face] = abs(float(values[place])) if 0 <= place < len(values) else 0.0
     return masses
+
+
+def _on(chain: Chain, face: Face) -> Any:
+    """Return the mask of the states on a `face`."""
+    condition = apply("==", named(chain.names[face.axis]), number(face.value))
+    return Formula("a face", condition, chain.variables(), chain.shape, is_mask=True)
 
 
 def widened(

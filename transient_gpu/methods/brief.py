@@ -17,8 +17,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..backends import Array
 from ..chains import Chain
-from ..chains.distributions import Patch
+from ..chains.distributions import Distribution, Patch
 from ..errors import ConvergenceError
 from ..operators.pattern import RefilledGenerator, Terms
 from ..operators.space import LEAK_PER_ROUNDING
@@ -26,6 +27,7 @@ from .auto import Auto
 from .independent_axes import IndependentAxes
 from .method import Method
 from .problem import Problem, Snapshot
+from .resident import Resident, added, as_integrals
 from .splitting import Fit
 from .unfinished import SavedWork
 from .uniformization.mixture import poisson_weights
@@ -49,6 +51,9 @@ _TINY, _WORTH_KERNELS = 128, 32
 # The shares of the budget for the Poisson tails, which are cheap to cut finely, and for round-off.
 _TAIL_SHARE, _ROUND_OFF_SHARE = 1e-3, 0.7
 _TAIL_COUNTS = 3  # For the mass that is cut off, for scaling the sum back to 1, and as a margin.
+
+#: A time's distribution, its sum and its negative mass before scaling, and each integrand's mean.
+_Output = tuple[Distribution, float, float, np.ndarray]
 
 
 def reusing_set_up(method: Method, periods: int = 1) -> Method:
@@ -131,27 +136,23 @@ class Brief(Method):
 
 def _snapshots(method: Method, problem: Problem, generator: RefilledGenerator) -> list[Snapshot]:
     """Return the snapshot at each of the problem's times."""
-    times, found, shape = problem.times.tolist(), [problem.start], problem.chain.shape
-    tail, box = _TAIL_SHARE * problem.budget / len(times), tuple(map(range, shape))
+    times, found, size = problem.times.tolist(), [problem.start], problem.chain.size
+    tail, placement = _TAIL_SHARE * problem.budget / len(times), generator.placement
     rows, forward = 2 if problem.integrates else 1, not problem.space.is_backward
+    placement.uploads = problem.counters.uploads
+    output = _output_on_gpu if placement.is_on_gpu else _output
     for first in range(0, len(times), _TIMES_AT_ONCE):
         start, some = found[-1], times[first : first + _TIMES_AT_ONCE]
         spans = [time - float(start.time) for time in some]
-        values = start.distribution.on_host().spread(shape).ravel()
-        sums, missed, rounded = _poisson_sums(generator, values, spans, rows, tail)
+        sums, missed, rounded = _poisson_sums(generator, start.distribution, spans, rows, tail)
         error, integrals = start.error + _TAIL_COUNTS * missed + rounded, start.integrals
         for k, time in enumerate(some):
-            values, means = sums[rows * k], sums[rows * k + rows - 1]
+            values, total, negative, means = output(problem, generator, sums, rows * k)
             if forward:
-                values, total, negative = _normalised(values)
-                method.require_mass(
-                    total, negative, error + LEAK_PER_ROUNDING * rounded, len(values)
-                )
-                means = np.array([np.vdot(reward, means) for reward in problem.rewards])
+                method.require_mass(total, negative, error + LEAK_PER_ROUNDING * rounded, size)
             if problem.integrates:
-                integrals = start.integrals + spans[k] * means
-            patch = Patch(box, values.reshape(shape))
-            found.append(Snapshot(time, patch, error, integrals, start.proven, checked=forward))
+                integrals = added(start.integrals, spans[k] * means)
+            found.append(Snapshot(time, values, error, integrals, start.proven, checked=forward))
     log.info("t=%g to %g: by uniformization, with the set-up reused", found[0].time, times[-1])
     problem.counters.ran(Uniformization.name)
     problem.counters.used(generator.backend)
@@ -159,29 +160,57 @@ def _snapshots(method: Method, problem: Problem, generator: RefilledGenerator) -
 
 
 def _poisson_sums(
-    generator: RefilledGenerator, values: np.ndarray, spans: list[float], rows: int, tail: float
-) -> tuple[np.ndarray, float, float]:
-    """Carry `values` on by each of the increasing `spans` of time, in one run of steps.
+    generator: RefilledGenerator, start: Distribution, spans: list[float], rows: int, tail: float
+) -> tuple[Array, float, float]:
+    """Carry `start` on by each of the increasing `spans` of time, in one run of steps.
 
     Returns the sums for the `rows` of `poisson_weights`, a bound on the mass that they miss, and
     their round-off.
     """
-    backend, layout, space = generator.backend, generator.pattern.layout, generator.space
+    backend, placement, layout = generator.backend, generator.placement, generator.pattern.layout
     # Any rate above the exit rates will do. One jump at least keeps the gain in range.
     jumps = max(generator.max_exit_rate * spans[-1], 1.0)
     means = np.array([jumps * (span / spans[-1]) for span in spans])
     weights, missed = poisson_weights(means, rows, tail)
-    reach, size = weights.shape[1] * generator.pattern.bandwidth, len(values)
+    reach, size = weights.shape[1] * generator.pattern.bandwidth, placement.size
     first, stop, states = 0, size, range(size)
-    if size - reach > _WORTH_SPARING and not space.is_backward:
-        # Without the start's own tails, the steps may be unable to reach most of the states.
-        first, stop = _bulk(values, tail)
-        missed, states = missed + tail, range(max(first - reach, 0), min(stop + reach, size))
     planes = backend.zeros((2 + len(weights), layout.size))
-    backend.upload(planes[0, layout.margin + first : layout.margin + stop], values[first:stop])
+    if placement.is_on_gpu:
+        backend.copy(planes[:1], Resident.of(start, placement).vector)
+    else:
+        values = start.on_host().spread(placement.shape).ravel()
+        if size - reach > _WORTH_SPARING and not generator.space.is_backward:
+            # Without the start's own tails, the steps may be unable to reach most of the states.
+            first, stop = _bulk(values, tail)
+            missed, states = missed + tail, range(max(first - reach, 0), min(stop + reach, size))
+        planes[0, layout.margin + first : layout.margin + stop] = values[first:stop]
     gain = spans[-1] / jumps
     backend.recurrence(generator.matvec(states), planes[:2], planes[2:], weights, gain, 0.0)
-    return backend.download(planes[2:])[:, layout.held], missed, rounding(jumps * space.drift)
+    return planes[2:], missed, rounding(jumps * generator.space.drift)
+
+
+def _output(problem: Problem, generator: RefilledGenerator, sums: np.ndarray, row: int) -> _Output:
+    """Read one time's `sums`, from a `row` on. Plain arrays save the calls of several kernels."""
+    placement, held = generator.placement, generator.pattern.layout.held
+    values, means = sums[row, held], sums[row + problem.integrates, held]
+    total, negative = 1.0, 0.0
+    if not problem.space.is_backward:
+        values, total, negative = _normalised(values)
+        means = np.array([np.vdot(reward, means) for reward in problem.rewards])
+    return Patch(placement.whole, values.reshape(placement.shape)), total, negative, means
+
+
+def _output_on_gpu(
+    problem: Problem, generator: RefilledGenerator, sums: Array, row: int
+) -> _Output:
+    """Do as `_output` does, and leave the vectors where they are."""
+    placement = generator.placement
+    planes = (sums[k : k + 1] for k in (row, row + problem.integrates))
+    values, means = (Resident(placement, plane, placement.whole) for plane in planes)
+    if problem.space.is_backward:
+        return values, 1.0, 0.0, as_integrals(means)
+    total, norm = values.sum_and_norm()
+    return values / (total or 1), total, (norm - total) / 2, means.expected(problem.rewards)
 
 
 def _bulk(values: np.ndarray, tail: float) -> tuple[int, int]:

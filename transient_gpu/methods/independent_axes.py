@@ -24,6 +24,7 @@ from ..chains.arrays import compact, compact_shape
 from ..chains.distributions import Independent, Patch
 from .method import Method
 from .problem import Problem, Snapshot
+from .resident import Resident
 from .unfinished import SavedWork
 
 log = logging.getLogger(__name__)
@@ -148,6 +149,10 @@ def _dependence(problem: Problem) -> float:
     """Return the L1 distance of the start from the product of its marginals."""
     if isinstance(start := problem.start.distribution, Independent):
         return 0.0
+    if isinstance(start, Resident) and start.is_on_gpu:
+        product = Resident.of(Independent(start.box, start.marginals()), start.placement, start.box)
+        start.placement.backend.copy(product.vector, start.vector, keep=-1)
+        return product.sum_and_norm()[1]
     held = start.among(problem.ranks.slabs)
     outer = Independent(start.box, start.marginals()).part(held.own.box)
     return held.total(abs(held.own.values - outer.values).sum(keepdims=True)).item()

@@ -26,7 +26,7 @@ from ..support.ranks import Ranks
 from ..support.resources import require_memory, serial_blas
 from .method import Method
 from .problem import Problem, Snapshot
-from .resident import Resident, reward_products, rewards_on_device
+from .resident import Resident, added, as_integrals, reward_products, rewards_on_device
 from .splitting import holders, warn_if_insisted
 from .unfinished import SavedWork, WorkInProgress
 
@@ -72,7 +72,9 @@ class ScaledProblem:
     def first_state(self) -> State:
         """Return the state at the start, or the latest that an earlier run got to."""
         if self.unfinished is None:
-            return State(0.0, self.start, 0.0, np.zeros(len(self.problem.start.integrals)))
+            count = len(self.problem.start.integrals)
+            is_resident = self.operator.is_on_gpu and self.operator.space.is_backward
+            return State(0.0, self.start, 0.0, np.zeros(min(count, 1) if is_resident else count))
         time, error, *integrals = self.unfinished.values["state"].tolist()
         return State(time, self.start, error, np.array(integrals))
 
@@ -84,7 +86,8 @@ class ScaledProblem:
     def integrands(self, vectors: Array, weights: np.ndarray | None = None) -> np.ndarray:
         """Return what is integrated, for each of `vectors` or each row of ``weights @ vectors``.
 
-        That is the product with each reward or, in a backward problem, the values themselves.
+        That is the product with each reward or, in a backward problem, the values themselves. On a
+        GPU those stay there, in the form of `as_integrals`.
         """
         operator = self.operator
         if not (operator.space.is_backward and self.problem.integrates):
@@ -94,6 +97,11 @@ class ScaledProblem:
         if weights is not None:
             operator.backend.lincomb(sums := operator.vectors(len(weights)), weights, vectors)
             vectors = sums
+        if operator.is_on_gpu:
+            planes = (vectors[k : k + 1] for k in range(len(vectors)))
+            values = (Resident(operator, plane, operator.whole) for plane in planes)
+            kept = [one.kept() if weights is None else one for one in values]
+            return np.array(kept, object).reshape(-1, 1)
         rows = np.empty((len(vectors), *operator.shape))
         for number, row in enumerate(rows):
             operator.layout.unpack(operator.backend.download(vectors[number]), row)
@@ -134,7 +142,7 @@ class Integrator(Method):
         for time in () if unfinished else problem.times[:done]:
             counters.ran(self.name)
             earned = (time - origin.time) * _integrands_at_start(problem)
-            yield origin._replace(time=time, integrals=origin.integrals + earned)
+            yield origin._replace(time=time, integrals=added(origin.integrals, earned))
         if done == len(times):
             return
         scaled = self._scaled_problem(problem, operator, box, np.unique(times[done:]), unfinished)
@@ -153,7 +161,7 @@ class Integrator(Method):
                     time,
                     Resident(operator, state.vector, box, loaded),
                     origin.error + state.error,
-                    origin.integrals + state.integrals / operator.scale,
+                    added(origin.integrals, state.integrals / operator.scale),
                     origin.proven and self.proves,
                 )
 
@@ -232,6 +240,7 @@ class Integrator(Method):
             operator = load_split(chain, backend, ranks, self.solves)
         else:
             operator = load_operator(chain, backend, problem.space)
+        operator.uploads = counters.uploads
         counters.loaded = None if chain.is_lazy else operator
         return operator
 
@@ -239,7 +248,8 @@ class Integrator(Method):
         what = f"solving {chain.size:,} states by {self.name}"
         what += f", on each of {ranks.size} ranks," if ranks.size > 1 else ""
         remedy = "use smaller capacities, or a machine with more memory"
-        whole = 8 * chain.size * (self.fewest_vectors() + len(problem.rewards))
+        copies = 1 if backend.name == "cpu" else 2  # A GPU also keeps each reward as it came.
+        whole = 8 * chain.size * (self.fewest_vectors() + copies * len(problem.rewards))
         set_up = 0 if problem.counters.loaded else setup_bytes(chain)
         # A rank loads only its own rows of an explicit chain, but every factor of a lazy one.
         set_up /= 1 if chain.is_lazy else ranks.size
@@ -265,6 +275,8 @@ def with_serial_blas(states: Iterator[_Item]) -> Iterator[_Item]:
 def _integrands_at_start(problem: Problem) -> np.ndarray:
     start = problem.start.distribution
     if problem.space.is_backward and problem.integrates:
+        if isinstance(start, Resident) and start.is_on_gpu:
+            return as_integrals(start)
         return start.on_host().values.ravel()
     return start.expected(problem.rewards)
 

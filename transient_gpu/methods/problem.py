@@ -15,6 +15,7 @@ from ..chains.distributions import Distribution
 from ..errors import ConvergenceError
 from ..operators.operator import Operator
 from ..operators.space import Space
+from ..operators.uploads import Uploads
 from ..support.ranks import Ranks
 from .unfinished import SavedWork, WorkInProgress
 
@@ -35,7 +36,8 @@ class Snapshot(NamedTuple):
     `checked` once its mass has been found to be 1.
 
     In a backward problem it holds the value of each state instead, and the error is in the maximum
-    norm. Any integrals are then those of the values themselves, one for each state.
+    norm. Any integrals are then those of the values themselves, one for each state. On a GPU they
+    are in the form of `resident.as_integrals`.
     """
 
     time: float
@@ -56,6 +58,8 @@ class Counters:
     iterations: int = 0
     #: Whether Chebyshev's recurrence has had to be given up, and so is not worth another try.
     unstable: bool = False
+    #: The most states among which a search for the likely ones has found too many.
+    searched: int = 0
     #: The share of the work that is done, and who is told when it grows.
     done: float = 0.0
     show: Callable[[float], None] = lambda done: None
@@ -65,6 +69,8 @@ class Counters:
     unfinished: SavedWork | None = None
     #: The explicit chain that was loaded last, for a method that takes over from another.
     loaded: Operator | None = None
+    #: The rewards that are on a GPU already.
+    uploads: Uploads = field(default_factory=Uploads)
 
     def advance(self, done: float) -> None:
         """Note that the share `done` of the work is behind."""

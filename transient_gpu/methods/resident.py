@@ -1,4 +1,4 @@
-"""A distribution that stays on its device, so that a measure of it needs no whole download."""
+"""A distribution that stays on its device, while it is measured or handed to the next operator."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from ..backends.interface import L1, NORM, SUM
 from ..chains.distributions import (
     Box,
     Distribution,
+    Independent,
     Patch,
     Scattered,
     overlap,
@@ -18,13 +19,19 @@ from ..chains.distributions import (
     slices,
 )
 from ..operators.placement import Placement
-from ..operators.regridding import regrid
+from ..operators.regridding import Strided, Window, regrid
+from ..operators.uploads import Uploads
 from ..support.ranks import Ranks
+
+_LARGE = 2.0**600
 
 
 @dataclass(frozen=True)
 class Resident(Distribution):
-    """A distribution over a `box` that is a `vector` in a `placement`, such as an operator."""
+    """A distribution over a `box` that is a `vector` in a `placement`, such as an operator.
+
+    Backwards it holds values, which can be scaled and added. Each result is a new vector.
+    """
 
     placement: Placement
     vector: Array
@@ -40,7 +47,9 @@ class Resident(Distribution):
         already does not pass through the host, unless states must move between MPI ranks.
         """
         found = Resident(placement, placement.vectors(1), box or placement.whole)
-        if not (isinstance(distribution, Resident) and distribution._copy_to(found)):
+        if isinstance(distribution, Independent) and placement.is_on_gpu:
+            found._multiply_out(distribution)
+        elif not (isinstance(distribution, Resident) and distribution._copy_to(found)):
             placement.put(found.vector, distribution.part(found._own).within(found.box))
         return found
 
@@ -50,7 +59,7 @@ class Resident(Distribution):
 
     @property
     def is_on_gpu(self) -> bool:
-        return self.placement.backend.name != "cpu"
+        return self.placement.is_on_gpu
 
     def _copy_to(self, zeros: "Resident") -> bool:
         """Fill `zeros` on the device and return True, if each rank has the states for that."""
@@ -65,6 +74,18 @@ class Resident(Distribution):
             target = theirs.window(zeros.vector, relative(needed, zeros.box))
             regrid(theirs.backend, target, ours.window(self.vector, relative(needed, self.box)))
         return True
+
+    def _multiply_out(self, product: Independent) -> None:
+        """Fill a vector of zeros with an outer `product`, and upload only its factors."""
+        placement, common = self.placement, overlap(product.box, self._own)
+        backend, spare = placement.backend, placement.vectors(1)
+        for axis, factor in enumerate(product.factors):
+            strides = [int(other == axis) for other in range(len(common))]
+            source = Window(backend.array(factor), Strided(strides), relative(common, product.box))
+            target = placement.window(spare if axis else self.vector, relative(common, self.box))
+            regrid(backend, target, source)
+            if axis:
+                backend.multiply(self.vector, self.vector, spare)
 
     def write(self, out: np.ndarray) -> None:
         self.placement.write(self.vector, out)
@@ -85,12 +106,20 @@ class Resident(Distribution):
         return self.placement.marginals(self.vector)
 
     def expected(self, rewards: Sequence[np.ndarray]) -> np.ndarray:
+        # A GPU's `uploads` remember the rewards, and forget those that are not used again.
+        loaded = dict(self.loaded) if self.is_on_gpu else self.loaded
+        self.placement.uploads.expect(len(rewards))
         for reward in rewards:
-            if id(reward) not in self.loaded:
-                plane = rewards_on_device(self.placement, [reward], self.box)
-                self.loaded[id(reward)] = reward, plane
-        planes = [self.loaded[id(reward)][1] for reward in rewards]
+            if id(reward) not in loaded:
+                loaded[id(reward)] = reward, rewards_on_device(self.placement, [reward], self.box)
+        planes = [loaded[id(reward)][1] for reward in rewards]
         return reward_products(self.placement, self.vector, planes)[0]
+
+    def weighted_marginal(self, axis: int, weights: Sequence[np.ndarray]) -> np.ndarray:
+        factors = [np.ones(len(w)) if k == axis else w for k, w in enumerate(weights)]
+        weighted = Resident.of(Independent(self.box, factors), self.placement, self.box)
+        self.placement.backend.multiply(weighted.vector, weighted.vector, self.vector)
+        return weighted.marginals()[axis]
 
     def sum_and_norm(self) -> tuple[float, float]:
         measures = self.placement.backend.measured(self.vector)[0]
@@ -100,17 +129,83 @@ class Resident(Distribution):
         return float(self.placement.backend.measured(self.vector, maximum=True)[0, NORM])
 
     def kept(self) -> "Resident":
+        return self * 1.0
+
+    def clipped(self, low: float, high: float) -> "Resident":
+        """Return a copy within these limits, which are widened to hold the padding's 0."""
+        found = self.kept()
+        self.placement.backend.clip(found.vector, min(low, 0), max(high, 0))
+        return found
+
+    def __mul__(self, factor: float) -> "Resident":
         vector = self.placement.vectors(1)
-        self.placement.backend.copy(vector, self.vector)
+        self.placement.backend.copy(vector, self.vector, float(factor))
         return Resident(self.placement.bare(), vector, self.box)
 
+    def __truediv__(self, divisor: float) -> "Resident":
+        if 0 < abs(divisor) < 1 / _LARGE:  # Its reciprocal may overflow.
+            return self * _LARGE / (divisor * _LARGE)
+        return self * (1 / divisor)
 
-def rewards_on_device(placement: Placement, rewards: Sequence[np.ndarray], box: Box) -> Array:
-    """Upload the part of each reward that lies in `box`, as one plane each."""
-    planes = placement.vectors(len(rewards))
+    def __add__(self, other: "Resident | np.ndarray | float") -> "Resident":
+        """Add another vector, a number, or an array over the same states."""
+        if not isinstance(other, Resident):
+            if not np.any(other):
+                return self.kept()
+            shape = self.placement.shape
+            values = np.reshape(other, shape) if np.ndim(other) else np.broadcast_to(other, shape)
+            plane = rewards_on_device(self.placement, [values], self.placement.whole, again=False)
+            other = Resident(self.placement, plane, self.box)
+        found = Resident.of(other, self.placement.bare(), self.box)
+        self.placement.backend.copy(found.vector, self.vector, keep=1)
+        return found
+
+    __rmul__, __radd__ = __mul__, __add__
+    __array_ufunc__ = None  # NumPy then leaves ``array + resident`` to this class.
+
+
+def as_integrals(values: Resident) -> np.ndarray:
+    """Return the integrals of a backward problem on a GPU: an array whose one object is `values`.
+
+    The methods scale and add that as they do an array with a number for each state.
+    """
+    return np.array([values], object)
+
+
+def integrated(integrals: np.ndarray) -> np.ndarray | Resident:
+    """Undo `as_integrals`, if it has been done."""
+    return integrals[0] if integrals.dtype == object else integrals
+
+
+def on_host(values: np.ndarray | Resident) -> np.ndarray:
+    """Return `values` as an array."""
+    return values.on_host().values if isinstance(values, Resident) else values
+
+
+def added(integrals: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Return the sum of two arrays of integrals, of which either may be on a GPU."""
+    total = integrated(integrals) + integrated(more)
+    return as_integrals(total) if isinstance(total, Resident) else total
+
+
+def rewards_on_device(
+    placement: Placement, rewards: Sequence[np.ndarray], box: Box, again: bool = True
+) -> Array:
+    """Put the part of each reward that lies in `box` on the device, as one plane each.
+
+    Rewards that will be used `again` are uploaded to a GPU only once.
+    """
+    planes, uploads = placement.vectors(len(rewards)), placement.uploads if again else Uploads()
+    uploads.expect(len(rewards) * again)
+    if not all(own := shifted(placement.own, box)):
+        return planes
     for number, reward in enumerate(rewards):
-        if all(own := shifted(placement.own, box)):
-            placement.put(planes[number : number + 1], Patch(placement.own, reward[slices(own)]))
+        plane = planes[number : number + 1]
+        if placement.is_on_gpu:
+            source = uploads.window(placement.backend, reward, own)
+            regrid(placement.backend, placement.window(plane, placement.own), source)
+        else:
+            placement.put(plane, Patch(placement.own, reward[slices(own)]))
     return planes
 
 

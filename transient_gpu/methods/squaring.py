@@ -27,6 +27,7 @@ from ..errors import ModelError
 from ..support.resources import require_memory
 from .method import Method
 from .problem import Problem, Snapshot
+from .resident import integrated, on_host
 from .splitting import warn_if_insisted
 
 _JUMPS_PER_STEP = 1 / 2  # A shorter step takes more squares, and a longer one more terms.
@@ -80,7 +81,7 @@ class Squaring(Method):
         rows, doublings = weights @ powers, _doublings(jump_matrix, per_jump, negligible)
         problem.counters.ran(self.name)
         if backward:
-            earned = beyond @ powers[:, : len(start.integrals)] / rate
+            earned = beyond @ powers[:, : size * problem.integrates] / rate
             _take_steps_back(rows, earned, steps, doublings)
         else:
             earned = beyond @ (powers @ per_jump)
@@ -90,7 +91,10 @@ class Squaring(Method):
             self.require_mass(worst, 0, problem.spent + 4 * errors[-1], size)
             rows /= totals
         patches = (Patch(box, row.reshape(shape)) for row in rows)
-        errors, earned = start.error + errors, start.integrals + earned
+        errors, earned = (
+            start.error + errors,
+            np.ravel(on_host(integrated(start.integrals))) + earned,
+        )
         yield from map(Snapshot, problem.times, patches, errors, earned, repeat(False))
 
 

@@ -21,6 +21,7 @@ from ..backends.refillable import Refillable
 from ..chains import Chain
 from ..support.distinct import distinct
 from ..support.jit import jit
+from .placement import Placement
 from .space import Space
 from .sparse_operator import InOrder
 
@@ -137,6 +138,8 @@ class RefilledGenerator:
 
     def __init__(self, terms: Terms, backend: Backend) -> None:
         self.pattern, self.backend, self.space = Pattern(terms), backend, terms.space
+        self.placement = Placement(terms.chain.shape, backend)
+        self.placement.layout = self.pattern.layout
         self._tables = np.zeros(self.pattern.table_values)
         self._loaded: tuple[range, Refillable, Matvec] | None = None
         self.fill(terms)

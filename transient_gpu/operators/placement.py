@@ -11,6 +11,7 @@ from ..backends import Array, Backend
 from ..chains.distributions import Box, Patch, Scattered, relative, summed_marginals
 from ..support.ranks import ALONE
 from .regridding import Positions, Window
+from .uploads import Uploads
 
 
 class Arrangement(Positions, Protocol):
@@ -45,11 +46,19 @@ class Placement:
     def __init__(self, shape: tuple[int, ...], backend: Backend) -> None:
         self.shape, self.size, self.backend = shape, math.prod(shape), backend
         self.own = self.held = self.whole = tuple(map(range, shape))
+        #: All the placements of one solve share these.
+        self.uploads = Uploads()
+
+    @property
+    def is_on_gpu(self) -> bool:
+        """Whether to read a vector on the host takes a download."""
+        return self.backend.name != "cpu"
 
     def bare(self) -> "Placement":
         """Return the placement alone, which keeps no generator in memory."""
         bare = Placement(self.shape, self.backend)
         bare.layout, bare.ranks, bare.own, bare.held = self.layout, self.ranks, self.own, self.held
+        bare.uploads = self.uploads
         return bare
 
     @cached_property

@@ -50,7 +50,14 @@ class InOrder:
         out[...] = vector.reshape(-1)[self.held].reshape(self.shape)
 
     def marginals(self, vector: Array, backend: Backend) -> list[np.ndarray]:
-        return Patch.whole(backend.download(vector)[0, self.held].reshape(self.shape)).marginals()
+        values, shape = vector.reshape(-1)[self.held], self.shape
+        if len(shape) == 1:
+            return [backend.download(values).copy()]
+        # As a matrix that is as square as can be, the states have short sums of rows and columns.
+        half = min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+        sums = backend.margins(values.reshape(math.prod(shape[:half]), -1))
+        parts = zip(sums, (shape[:half], shape[half:]), strict=True)
+        return [one for some, axes in parts for one in Patch.whole(some.reshape(axes)).marginals()]
 
     def placed(self, rates: np.ndarray, columns: np.ndarray, starts: np.ndarray) -> sp.csr_array:
         """Return a matrix over the states, given by rows, as one that acts on whole vectors."""

@@ -14,17 +14,21 @@ import numpy as np
 
 from ...backends.interface import EPSILON
 from ...chains.arrays import compact
-from ...chains.distributions import Patch
+from ...chains.distributions import Distribution, Patch
 from ...operators.space import Space
 from ..brief import Brief
 from ..horizon import over_horizon
 from ..independent_axes import IndependentAxes
 from ..method import LOOSEST_TOL, Method
 from ..problem import Problem, Snapshot
+from ..resident import Resident, integrated, on_host
 
 log = logging.getLogger(__name__)
 _WORTH_SPLITTING = 128  # States. Fewer are squared all together.
 _ROUND_OFF = 4 * EPSILON  # Per axis, how far rounding may leave values from a sum or a product.
+
+#: A value for each state, on the host or on a GPU.
+Held = np.ndarray | Resident
 
 
 class Carried(NamedTuple):
@@ -33,14 +37,16 @@ class Carried(NamedTuple):
     The error of an integral is per unit of time. Up to inf, it is relative to the largest total.
     """
 
-    values: np.ndarray
+    values: Any
     error: float
     proven: bool
 
 
-def scaled_start(problem: Problem, values: np.ndarray, size: float, time: float = 0) -> Problem:
+def scaled_start(problem: Problem, values: Held, size: float, time: float = 0) -> Problem:
     """Return the backward problem from ``values / size``, given an absolute ``problem.tol``."""
-    start = Snapshot(time, Patch.whole(values / size), 0.0, np.zeros(0))
+    scaled = values / size
+    first = scaled if isinstance(scaled, Resident) else Patch.whole(scaled)
+    start = Snapshot(time, first, 0.0, np.zeros(0))
     tol = min(problem.tol / size, LOOSEST_TOL)
     return problem.but(start=start, tol=tol, space=Space.VALUES, age=0.0)
 
@@ -52,21 +58,33 @@ def carried(
 
     The times count from 0, the tolerance is absolute, and the problem's own start is not used.
     """
-    low, high = float(compact(values).min()), float(compact(values).max())
+    for found in carried_on_device(method, problem, values, accumulate):
+        yield found._replace(values=np.require(on_host(found.values), requirements=["C", "W"]))
+
+
+def carried_on_device(
+    method: Method, problem: Problem, values: Held, accumulate: bool = False
+) -> Iterator[Carried]:
+    """Do as `carried` does, but take values that are on a GPU, and leave results there."""
+    (low, high), shape = _range(values), problem.chain.shape
     size, times = max(high, -low), problem.times.tolist()
     if low == high:
         for time in times:
             level = low * time if accumulate and low else low
-            yield Carried(np.full(values.shape, level), 0.0, True)
+            yield Carried(np.broadcast_to(level, shape), 0.0, True)
         return
     chooses = (method.inner if isinstance(method, Brief) else method).chooses
     may_split = chooses and not (accumulate and math.isinf(times[-1]))
-    if may_split and (apart := _by_axis(method, problem, compact(values), size, accumulate)):
+    if (
+        may_split
+        and not isinstance(values, Resident)
+        and (apart := _by_axis(method, problem, compact(values), size, accumulate))
+    ):
         yield from apart
         return
     problem = scaled_start(problem, values, size)
     error = 0.0 if method.controls_error else math.nan
-    integrals = np.zeros(values.size * accumulate)
+    integrals = np.zeros(problem.chain.size * accumulate)
     problem = problem.but(
         start=problem.start._replace(error=error, integrals=integrals), rewards=[]
     )
@@ -74,11 +92,27 @@ def carried(
     for snapshot in over_horizon(method, problem):
         if done < len(times) and snapshot.time == times[done]:
             done, span = done + 1, snapshot.time if accumulate else 1.0
-            found = snapshot.integrals if accumulate else snapshot.distribution.on_host().values
-            found = size * found.reshape(values.shape)
+            found = integrated(snapshot.integrals) if accumulate else held(snapshot.distribution)
+            found = size * found
             # An average lies within the range of its values, so this can only reduce the error.
-            found.clip(low and low * span, high and high * span, out=found)
+            limits = low and low * span, high and high * span
+            if isinstance(found, Resident):
+                found = found.clipped(*limits)
+            else:
+                found = found.clip(*limits, out=found).reshape(shape)
             yield Carried(found, snapshot.error * (size if span < math.inf else 1), snapshot.proven)
+
+
+def held(values: Distribution) -> Held:
+    """Return `values` as an array, unless they are on a GPU."""
+    return values if isinstance(values, Resident) and values.is_on_gpu else values.on_host().values
+
+
+def _range(values: Held) -> tuple[float, float]:
+    """Return the least and the largest of `values`. On a GPU, the padding's 0 counts as one."""
+    if isinstance(values, Resident):
+        return -values.clipped(-math.inf, 0).largest(), values.clipped(0, math.inf).largest()
+    return float(compact(values).min()), float(compact(values).max())
 
 
 def _by_axis(

@@ -14,19 +14,22 @@ import numpy as np
 
 from ...chains import Chain
 from ...chains.arrays import compact, in_period, instant
-from ...chains.formulas import at_time, varies
+from ...chains.formulas import Formula, as_input, at_time, varies
 from ...chains.reach import reaching
 from ...chains.schedule import periods_of
 from ...chains.varying import VaryingChain
 from ...errors import ConvergenceError
-from ...expressions import apply, number
+from ...expressions import apply, named, number
+from ...operators.placement import Placement
 from ..brief import Brief, reusing_set_up
 from ..method import Method
 from ..periods import integrand
 from ..problem import Problem
+from ..resident import Resident, rewards_on_device
 from ..varying.pieces import Piece
 from ..varying.piecewise import cut, frozen, smoothly
-from .constant import Carried, carried, scaled_start
+from .constant import Carried, carried_on_device, held, scaled_start
+from .rows import Rows
 
 # The size of a reward in t is judged at these shares of a stretch. They follow no simple period.
 _SAMPLES = np.append(np.arange(30) * (math.sqrt(5) - 1) / 2 % 1, 1)
@@ -82,6 +85,9 @@ class BackwardPass:
         self.reward, self.accumulate = reward, accumulate
         self.times, self.periods = problem.times, periods_of(problem.chain)
         self.values = np.zeros((len(self.times), *problem.chain.shape))
+        self.rows = Rows(self.values)
+        #: Where the latest integral was found, if that was on a GPU.
+        self.placement: Placement | None = None
         self.errors, self.sizes = np.zeros((2, len(self.times)))
         self.proven = True
         self.smallest_tol = (method.inner if isinstance(method, Brief) else method).smallest_tol
@@ -136,9 +142,11 @@ class BackwardPass:
             else:
                 self._constant(stretch, range(first, stop))
             for total, states in endless.items():
-                self.values[-1][states] = total
+                self.rows.fetch(len(self.times) - 1)[states] = total
             self.left[first:] -= 1
             counters.advance(self.problem.progress_at_end)
+        for row in list(self.rows.resident):
+            self.rows.fetch(row)
 
     def _take_endless(self, stretch: _Stretch) -> dict[float, np.ndarray]:
         """Set infinite totals to 0, and return the states that have each before the `stretch`.
@@ -147,7 +155,8 @@ class BackwardPass:
         """
         if not (self.accumulate and math.isinf(self.times[-1])):
             return {}
-        totals = self.values[-1]
+        if isinstance(totals := self.rows[len(self.times) - 1], Resident):
+            return {}  # Totals that are infinite keep the row on the host.
         masks = {total: totals == total for total in (math.inf, -math.inf)}
         endless = {t: m if m.all() else stretch.reaching(m) for t, m in masks.items() if m.any()}
         if len(endless) > 1 and np.logical_and(*endless.values()).any():
@@ -208,12 +217,13 @@ class BackwardPass:
         self.proven &= proven
 
     def _carried(self, values: Any, spans: Any, tol: float, integrate: bool) -> Iterator[Carried]:
-        """Do as `carried` does, for spans that rounding may have made equal."""
+        """Do as `carried_on_device` does, for spans that rounding may have made equal."""
         spans, counts = np.unique(spans, return_counts=True)
         problem = self.problem.but(times=spans, tol=tol)
-        values = np.broadcast_to(compact(values).astype(float, copy=False), problem.chain.shape)
+        if not isinstance(values, Resident):
+            values = np.broadcast_to(compact(values).astype(float, copy=False), problem.chain.shape)
         for found, count in zip(
-            carried(self.method, problem, values, integrate), counts, strict=True
+            carried_on_device(self.method, problem, values, integrate), counts, strict=True
         ):
             yield from [found] * count
 
@@ -224,8 +234,8 @@ class BackwardPass:
             # Each part of an integral may make the error of the time that it covers.
             rest = 1 - stretch.stop / self.times[row] if self.accumulate else 1
             tol = self._share(row) * self.scales[row] * min(rest, 1 - self.accumulate / 2)
-            (found,) = self._carried(self.values[row], [length], tol, False)
-            self.values[row] = found.values
+            (found,) = self._carried(self.rows[row], [length], tol, False)
+            self.rows.put(row, found.values, goes_on=self.accumulate or self.left[row] > 1)
             self._note(row, *found[1:])
         if self.accumulate:
             self._add_integrals(stretch, own, later)
@@ -240,18 +250,24 @@ class BackwardPass:
             tol = min(map(self._share, rows)) * self.sizes[rows[0]]
             runs = self._carried(final, self.times[rows] - stretch.start, tol, False)
             for row, found in zip(rows, runs, strict=True):
-                self.values[row] = found.values
+                self.rows.put(row, found.values, goes_on=self.left[row] > 1)
                 self._note(row, *found[1:])
 
     def _add_integrals(self, stretch: _Stretch, own: range, later: range) -> None:
         rows = [*own, *later]
         spans = np.minimum(self.times[rows], stretch.stop) - stretch.start
         tol = min(self._share(row) * self.sizes[row] for row in rows) / (1 + bool(later))
-        runs = self._carried(stretch.reward, spans, tol, True)
+        reward = stretch.reward
+        if placement := self.placement:
+            plane = rewards_on_device(placement, [reward], placement.whole)
+            reward = Resident(placement, plane, placement.whole)
+        runs = self._carried(reward, spans, tol, True)
         for row, span, found in zip(rows, spans.tolist(), runs, strict=True):
-            self.values[row] += found.values
+            if isinstance(found.values, Resident):
+                self.placement = found.values.placement
+            self.rows.add(row, found.values, goes_on=self.left[row] > 1)
             if math.isinf(span):
-                span, self.scales[row] = _finite_size(self.values[row]), self._total_scale()
+                span, self.scales[row] = _finite_size(self.rows.fetch(row)), self._total_scale()
             self._note(row, found.error * span, found.proven)
 
     def _total_scale(self) -> float:
@@ -265,15 +281,18 @@ class BackwardPass:
             self.values[row] = self._final(row)
         size, stop = float(self.scales[row]), min(stretch.stop, float(self.times[row]))
         problem = self.problem.but(times=np.array([-stretch.start]), tol=self._share(row) * size)
-        problem = scaled_start(problem, self.values[row], size, -stop)
+        problem = scaled_start(problem, self.rows[row], size, -stop)
         sources = [_times(stretch.reward, 1 / size)] if self.accumulate else []
         ends = -np.append(stretch.start, stretch.piece.panels)[::-1]
         *_, last = smoothly(problem.but(rewards=sources), stretch.piece._replace(panels=ends))
-        self.values[row] = size * last.distribution.on_host().values
+        self.rows.put(row, size * held(last.distribution), goes_on=self.left[row] > 1)
         self._note(row, size * last.error, last.proven)
 
 
-def _times(reward: Any, factor: float) -> Any:
-    if varies(reward):
-        return replace(reward, expression=apply("*", number(factor), reward.expression))
-    return np.broadcast_to(factor * compact(reward), reward.shape)
+def _times(reward: Any, factor: float) -> Formula:
+    """Return a multiple of a `reward` as a formula, so that a GPU can tell that it has it."""
+    if not isinstance(reward, Formula):
+        reward = Formula(
+            "values", named("values"), {"values": as_input(reward)}, reward.shape, False
+        )
+    return replace(reward, expression=apply("*", number(factor), reward.expression), is_mask=False)

@@ -32,7 +32,10 @@ def is_worth_following(
     problem: Problem, truncation: Truncation, plan: Plan, explicit: Planner
 ) -> bool:
     """Whether a forecast may do better than the `truncation` that was bounded in advance."""
-    if plan.cost <= _WORTH_FOLLOWING or (problem.insists and not problem.chain.is_lazy):
+    if plan.cost <= _WORTH_FOLLOWING:
+        return False
+    # The states that an explicit chain can reach are found from a whole vector on the host.
+    if not problem.chain.is_lazy and (problem.insists or problem.start.distribution.is_on_gpu):
         return False
     if isinstance(plan.methods[0], Implicit):
         if truncation.lasting_advection >= _BEYOND_A_BASIS:
@@ -53,9 +56,10 @@ def followed(
     while len(problem.times) and problem.budget > least_budget:
         begun, was_unstable = problem.start.time, problem.counters.unstable
         try:
-            ranks = problem.ranks.slabs if problem.chain.is_lazy else ALONE
-            on_host = problem.start.distribution.among(ranks)
-            problem = replace(problem, start=problem.start._replace(distribution=on_host))
+            if not problem.start.distribution.is_on_gpu:  # A forecast reads a plain array faster.
+                ranks = problem.ranks.slabs if problem.chain.is_lazy else ALONE
+                on_host = problem.start.distribution.among(ranks)
+                problem = replace(problem, start=problem.start._replace(distribution=on_host))
             if problem.chain.is_lazy:
                 snapshots = _on_next_box(problem, planner, follower)
             else:

@@ -10,13 +10,12 @@ Nothing here is proven. The `rim` of the box measures afterwards what did escape
 """
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ...chains import Chain
-from ...chains.distributions import Box, Patch, Scattered, hull, relative, slices
+from ...chains.distributions import Box, Distribution, hull
 from .bounds import SHORT_AXIS, thetas
 
 # The forecast looks beyond the mass by its own width, and by at least this many states.
@@ -134,7 +133,7 @@ class Forecast:
         The projection of the chain on each axis that is long enough to be cut.
     """
 
-    def __init__(self, chain: Chain, start: Patch | Scattered, risk: float) -> None:
+    def __init__(self, chain: Chain, start: Distribution, risk: float) -> None:
         self.chain, self.start, self.risk = chain, start, risk
         self.marginals = [abs(marginal) for marginal in start.marginals()]
         self.held = tuple(
@@ -179,17 +178,7 @@ class Forecast:
             totals[other][self._seen(other, box)] if other in totals else np.ones(len(span))
             for other, span in enumerate(box)
         ]
-        own, marginal = self.start.own, self.marginals[axis]
-        cuts = slices(relative(own.box, box))
-        parts = [weight[cut] for weight, cut in zip(weights, cuts, strict=True)]
-        before, after = (
-            reduce(np.multiply.outer, part, np.ones(1)).ravel()
-            for part in (parts[:axis], parts[axis + 1 :])
-        )
-        values = own.values.reshape(len(before), len(parts[axis]), len(after))
-        sums = np.zeros(len(marginal))
-        sums[cuts[axis]] = np.einsum("ijk,i,k->j", values, before, after)
-        sums = self.start.total(sums)
+        sums, marginal = self.start.weighted_marginal(axis, weights), self.marginals[axis]
         most = math.prod(weight.max() for other, weight in enumerate(weights) if other != axis)
         # Where there is too little mass to tell it from noise, the nearest known mean stands in.
         known = np.flatnonzero(marginal >= min(self.risk, marginal.max()))

@@ -76,6 +76,7 @@ def _likely_part(problem: Problem, chain: Chain, box: Box, most_jumps: float) ->
     risk, most = _RISK_SHARE * problem.budget, int(_MOST_SHARE * chain.size)
     states = likely_states(table, _start(problem, chain, box), duration, risk, most)
     if states is None:
+        problem.counters.searched = max(problem.counters.searched, chain.size)
         raise ConvergenceError(f"the mass may visit more than {most:,} states")
     part = _Restriction(problem, chain, box, table, states)
     if part.problem.chain.max_exit_rate * duration > most_jumps:

@@ -32,9 +32,11 @@ def one_way_travel(problem: Problem, duration: float) -> tuple[float, float]:
     if count < _FEWEST_CLASSES:
         return 0.0, 0.0
     one_way = np.repeat(classes, np.diff(graph.indptr)) != classes[graph.indices]
-    start = _start(problem)
-    if problem.space.is_backward:  # The travel is longest from the classes that no jump enters.
+    if problem.space.is_backward or problem.start.distribution.is_on_gpu:
+        # Any state may be a start, and the travel is longest from the classes that no jump enters.
         start = 1.0 * ~np.isin(classes, classes[graph.indices[one_way]])
+    else:
+        start = _start(problem)
     sources = np.flatnonzero(start >= start.max() / len(start))
 
     def distances(lengths: np.ndarray | float) -> np.ndarray:

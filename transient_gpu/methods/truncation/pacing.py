@@ -108,8 +108,7 @@ class Follower:
     def next_box(self, problem: Problem) -> Truncation | None:
         """Return the next truncation, whose `escape` is the part of the start outside it."""
         left, sides = problem.times[-1] - problem.start.time, 2 * len(problem.chain.shape)
-        start = problem.start.distribution.among(problem.ranks.slabs)
-        forecast = Forecast(problem.chain, start, self._risk(problem) / sides)
+        forecast = Forecast(problem.chain, problem.start.distribution, self._risk(problem) / sides)
         if not forecast.axes:
             return None
         travels = forecast.advection_ratio(left) >= TRAVELLING

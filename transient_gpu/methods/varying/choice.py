@@ -4,7 +4,7 @@ import numpy as np
 
 from ...backends.interface import EPSILON
 from ...chains import Chain
-from ...chains.distributions import Patch
+from ...chains.distributions import Box, Distribution, Patch
 from ...chains.formulas import varies
 from ...operators.factory import setup_bytes
 from ...support.resources import require_memory
@@ -34,31 +34,33 @@ _VECTORS = 70  # The planes of collocation, and the workspace of its shifted sys
 
 
 def stepper_for(
-    problem: Problem, generator: VaryingGenerator, start: Patch, ends: np.ndarray
+    problem: Problem, generator: VaryingGenerator, start: Distribution, box: Box, ends: np.ndarray
 ) -> tuple[Stepper, float]:
-    """Return the cheaper scheme from `start`, and its first step, for panels with `ends`."""
+    """Return the cheaper scheme from `start` on `box`, and its first step, for panels' `ends`."""
     chain, length, longest = generator.chain, ends[-1] - ends[0], np.diff(ends).max()
     times = np.interp(np.arange(_SAMPLES * (len(ends) - 1) + 1) / _SAMPLES, range(len(ends)), ends)
     rates = generator.exit_rates(times)
     rate = max(rates.sum(axis=0).max(), 1 / length)
     # A time is rounded too, which moves a rate in proportion to its slope.
     jitter = _JITTER * abs(np.diff(rates)).sum(axis=0) @ abs(times[1:])
-    thin = None if problem.needs_gpu else thin_order(chain.frame)
+    on_host = not generator.frame.is_on_gpu  # The series and the banded LU run only there.
+    thin = thin_order(chain.frame) if on_host else None
     stepper: Stepper
     if (
-        generator.backend.name == "cpu"
+        on_host
         and all(term.rows is None for term in chain.terms)
         and not any(map(varies, problem.rewards))
         and EPSILON * (rate * length + jitter) < _SERIES_ROUND_OFF * problem.budget
         and longest * _series_cost(problem, chain, rate) < _collocation_cost(chain, thin)
     ):
         _require(_SERIES_BYTES_PER_ENTRY * (chain.nnz + len(chain.terms) * chain.size), generator)
-        stepper = Taylor(generator, start, problem.rewards)
+        inside = Patch(box, start.part(box).within(box).spread(chain.shape))
+        stepper = Taylor(generator, inside, problem.rewards)
     else:
         _require(8 * chain.size * _VECTORS + 2 * setup_bytes(chain.frame), generator)
         generator.compensated = EPSILON * rate * length > _LEAK_SHARE * problem.budget
         solver = Banded(generator, *thin) if thin else Frozen(generator, problem.counters)
-        stepper = Collocation(generator, solver, start, problem.rewards)
+        stepper = Collocation(generator, solver, start, box, problem.rewards)
     return stepper, stepper.first_step(rate)
 
 

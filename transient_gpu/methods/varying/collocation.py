@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from ...backends.interface import EPSILON
-from ...chains.distributions import Patch
+from ...chains.distributions import Box, Distribution
 from ..resident import Resident
 from .generator import VaryingGenerator
 from .rewards import Earnings, Source
@@ -50,16 +50,21 @@ class Collocation(Stepper):
     rounding = 2 * CAUTION * _ROUNDINGS * EPSILON
 
     def __init__(
-        self, generator: VaryingGenerator, solver: StageSolver, start: Patch, rewards: Sequence[Any]
+        self,
+        generator: VaryingGenerator,
+        solver: StageSolver,
+        start: Distribution,
+        box: Box,
+        rewards: Sequence[Any],
     ) -> None:
         self.generator, self.solver, self.scheme = generator, solver, solver.scheme
-        self.backend, self.box, frame = generator.backend, start.box, generator.frame
+        self.backend, self.box, frame = generator.backend, box, generator.frame
         self.planes = frame.vectors(self.scheme.stages + 1)
+        self.backend.copy(self.planes[:1], Resident.of(start, frame, box).vector)
         self.residual, self.correction = (frame.vectors(self.scheme.stages) for _ in range(2))
-        self.backend.upload(self.planes[0], frame.layout.pack(start.values))
         self.sources = [Source(r, generator) for r in rewards if generator.space.is_backward]
         rewards = [] if self.sources else rewards
-        self.earnings = Earnings(rewards, start.box, generator, self.scheme, self.planes)
+        self.earnings = Earnings(rewards, box, generator, self.scheme, self.planes)
         #: The latest step's length, or else 0, and where the next begins within it.
         self.step, self.offset = 0.0, 0.0
 

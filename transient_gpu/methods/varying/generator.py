@@ -33,6 +33,12 @@ class VaryingGenerator:
         #: The operator of the chain's frame, which stands for the layout.
         self.frame = load_operator(chain.frame, backend, space)
         self.operators = [self.load(term.chain) for term in chain.terms]
+        #: On a GPU, the cases of each term whose coefficient depends on the state.
+        self.cases = {
+            k: self._cases(term)
+            for k, term in enumerate(chain.terms)
+            if term.rows is not None and self.frame.is_on_gpu
+        }
         self.compensated = False
         #: The round-off in adding up the terms of the latest product, where it is compensated.
         self.rounding = 0.0
@@ -81,22 +87,35 @@ class VaryingGenerator:
                 scratch, coefficient * weights if term.rows is None else weights, planes
             )
             if term.rows is None or not self.space.is_backward:
-                self._scale(scratch, term, coefficient)
+                self._scale(scratch, k, coefficient)
                 matvec(out, scratch, shifts, operator.scale, before)
             else:  # A coefficient belongs to the state that a jump leaves, so it scales a row of Q.
                 matvec(product := self.frame.vectors(len(out)), scratch, shifts, operator.scale)
-                self._scale(product, term, coefficient)
+                self._scale(product, k, coefficient)
                 backend.copy(out, product, keep=min(k, 1))
         if self.rounding and not self.space.is_backward:
             # The true products sum to 0. Over a long step, a leak would outlast all other rounding.
             backend.lincomb(out, -backend.measured(out)[:, SUM, None], planes[:1], keep=1)
 
-    def _scale(self, vectors: Array, term: Term, coefficient: np.ndarray) -> None:
-        """Multiply `vectors` by a `coefficient`, if that depends on the state."""
-        if term.rows is not None:
-            values = self.backend.download(vectors)
-            values[:, self.frame.slots[term.rows]] *= coefficient
-            self.backend.upload(vectors, values)
+    def _cases(self, term: Term) -> tuple[np.ndarray, Array]:
+        """Return a row for each case of a coefficient's variables, and each position's case."""
+        used = [term.state[name] for name in sorted(term.coefficient.names & term.state.keys())]
+        columns = np.reshape(np.broadcast_arrays(*used or [0]), (len(used) or 1, -1))
+        _, rows, cases = np.unique(columns, axis=1, return_index=True, return_inverse=True)
+        index = np.zeros(self.frame.layout.size, np.int64)  # Elsewhere the term has no jumps.
+        index[self.frame.slots[term.rows]] = cases.ravel()
+        return rows, self.backend.array(index)
+
+    def _scale(self, vectors: Array, number: int, coefficient: np.ndarray) -> None:
+        """Multiply `vectors` by the `coefficient` of a term, if that depends on the state."""
+        if number in self.cases:
+            (rows, index), backend = self.cases[number], self.backend
+            table, factors = backend.array(coefficient[:, rows]), self.frame.vectors(1)
+            for k in range(len(vectors)):
+                backend.gather(factors.reshape(-1), table[k : k + 1], index)
+                backend.multiply(vectors[k : k + 1], vectors[k : k + 1], factors)
+        elif (own := self.chain.terms[number].rows) is not None:
+            vectors[:, self.frame.slots[own]] *= coefficient
 
     def _matvec(self, operator: Operator) -> Matvec:
         return operator.compensated_matvec if self.compensated else operator.matvec

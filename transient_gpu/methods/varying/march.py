@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from ...backends.interface import EPSILON
-from ...chains.distributions import Patch
+from ...chains.distributions import Distribution, overlap
 from ...chains.varying import VaryingChain
 from ...errors import ConvergenceError
 from ...support.resources import require_memory
@@ -72,7 +72,7 @@ class _March:
 
     def snapshots(self) -> Iterator[Snapshot]:
         """Yield the snapshot at each output time, and at the end of each step."""
-        self._load(self.problem.start.distribution.on_host(), self._allowance(0))
+        self._load(self.problem.start.distribution, self._allowance(0))
         tries: Counter[float] = Counter()
         while self.now < self.end:
             self.problem.counters.pulse(None)
@@ -138,7 +138,7 @@ class _March:
         if self.steps - self.loaded_at < _BRIEF_BOX:
             self.boxes.widen(self.box, rim)
         self.step = min(self.step, step)
-        self._load(self.stepper.distribution(0.0).on_host(), allowance)
+        self._load(self.stepper.distribution(0.0).kept(), allowance)
         return None
 
     def _accepted(self, stop: float, error: float) -> Iterator[Snapshot]:
@@ -166,21 +166,23 @@ class _March:
             latest, allowance = stepper.distribution(0.0), self._allowance(0)
             box = self.boxes.around(latest, _TAIL_SHARE * allowance)
             if _OVERSIZE * math.prod(map(len, box)) < math.prod(map(len, self.box)):
-                self._load(latest.on_host(), allowance)
+                self._load(latest.kept(), allowance)
 
-    def _load(self, patch: Patch, allowance: float) -> None:
-        """Go on from `patch`, on a box round it."""
+    def _load(self, start: Distribution, allowance: float) -> None:
+        """Go on from `start`, on a box round it."""
         vars(self).pop("stepper", None)  # Free its memory first.
-        self.box, chain = self.boxes.around(patch, _TAIL_SHARE * allowance), self.chain
+        self.box, chain = self.boxes.around(start, _TAIL_SHARE * allowance), self.chain
         if self.box != self.boxes.whole:
             chain = chain.mapped(partial(with_rim, box=self.box))
         require_memory(8 * chain.size, "the states that hold the mass", "use smaller capacities")
-        start = Patch(self.box, patch.within(self.box).spread(chain.shape))
-        self.error += max(abs(patch.values).sum() - abs(start.values).sum(), 0)
         backend = self.problem.backend(chain.size)
         generator = VaryingGenerator(chain, self.inside, backend, self.problem.space)
+        generator.frame.uploads = self.problem.counters.uploads
         self.problem.counters.used(generator.backend)
         ends = self.origin + np.append(self.now, self.panels[self.panels > self.now])
-        self.stepper, first_step = stepper_for(self.problem, generator, start, ends)
+        self.stepper, first_step = stepper_for(self.problem, generator, start, self.box, ends)
+        if overlap(start.box, self.box) != start.box:
+            inside = self.stepper.distribution(0.0)
+            self.error += max(start.sum_and_norm()[1] - inside.sum_and_norm()[1], 0)
         self.step, self.escaped, self.loaded_at = self.step or first_step, 0.0, self.steps
         log.info("%s: loading %d states at t=%g", self.stepper.name, chain.size, ends[0])

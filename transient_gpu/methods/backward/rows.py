@@ -1,0 +1,48 @@
+"""The values for each time of a backward solve, which stay on a GPU from stretch to stretch."""
+
+import numpy as np
+
+from ..resident import Resident
+from .constant import Held
+
+# A row stays on a GPU only if that leaves free so many times the rows' memory, and room for so many
+# vectors of a method.
+_FREE_PER_HELD, _METHOD_VECTORS = 3, 32
+
+
+class Rows:
+    """A row of `values` for each time. One that is `resident` is out of date there."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self.resident: dict[int, Resident] = {}
+
+    def __getitem__(self, row: int) -> Held:
+        return self.resident.get(row, self.values[row])
+
+    def put(self, row: int, values: Held, goes_on: bool) -> None:
+        """Set a `row` to `values` that nothing will overwrite. It `goes_on` to another stretch."""
+        was_resident = self.resident.pop(row, None) is not None
+        if not isinstance(values, Resident):
+            self.values[row] = values
+        elif was_resident or (goes_on and self._has_room(values)):
+            self.resident[row] = values
+        else:
+            values.write(self.values[row])
+
+    def add(self, row: int, values: Held, goes_on: bool) -> None:
+        """Do as `put` does, with the sum of the row and `values`."""
+        if isinstance(values, Resident) or row in self.resident:
+            self.put(row, self[row] + values, goes_on)
+        else:
+            self.values[row] += values
+
+    def fetch(self, row: int) -> np.ndarray:
+        """Bring a `row` to the host, and return it."""
+        if values := self.resident.pop(row, None):
+            values.write(self.values[row])
+        return self.values[row]
+
+    def _has_room(self, values: Resident) -> bool:
+        vectors = max(_FREE_PER_HELD * len(self.resident), _METHOD_VECTORS)
+        return 8 * values.placement.size * vectors < values.placement.backend.free_memory()
