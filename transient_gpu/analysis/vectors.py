@@ -5,36 +5,34 @@ arithmetic that the questions need, so that each algorithm is written once for b
 """
 
 import math
-import sys
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.interface import SUM
 from ..chains.arrays import compact
 from ..chains.distributions import Box, Distribution, Patch
-from ..methods.resident import Resident, reward_products
+from ..methods.resident import Resident, on_host, reward_products, rewards_on_device
 from ..operators.placement import Placement
 from ..operators.regridding import Coordinates, Strided
 from ..operators.sparse_operator import InOrder
+from ..operators.uploads import Uploads
 
 # A vector stays on a GPU only if that has room for so many more, which any method can work in.
 _ROOM = 32
-_LARGE = 2.0**600  # Twice this factor takes any positive number above 1.
+_LARGE = 2.0**600  # Applied twice, this factor takes any positive number above 1.
 
 
-@dataclass(frozen=True, eq=False)
-class DeviceArray:
-    """An array that is a `vector` in a `placement`, and is never changed.
+class DeviceArray(Resident):
+    """An array on a GPU, which is never changed. Its box is the whole of its placement.
 
     Each operation keeps the vector's padding at 0. An operand on the host is uploaded.
     """
 
-    placement: Placement
-    vector: Array
-    __array_ufunc__ = None  # NumPy's operators then defer to those below.
+    @staticmethod
+    def at(placement: Placement, vector: Array) -> "DeviceArray":
+        """Wrap a `vector`, and keep no generator in memory."""
+        return DeviceArray(placement.bare(), vector, placement.whole)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,66 +44,47 @@ class DeviceArray:
         """The number of states."""
         return self.placement.size
 
-    def _new(self) -> "DeviceArray":
-        return DeviceArray(self.placement, self.placement.vectors(1))
+    def __add__(self, other: Any) -> "DeviceArray":
+        return self.at(self.placement, super().__add__(other).vector)
 
-    def _scaled(self, factor: float) -> "DeviceArray":
-        self.placement.backend.copy((found := self._new()).vector, self.vector, factor)
-        return found
-
-    def _plus(self, other: "Vector", sign: float) -> "DeviceArray":
-        found = Resident.of(as_distribution(other), self.placement).vector
-        self.placement.backend.copy(found, self.vector, keep=sign)
-        return DeviceArray(self.placement, found)
-
-    def __add__(self, other: "Vector") -> "DeviceArray":
-        return self._plus(other, 1)
-
-    def __sub__(self, other: "Vector") -> "DeviceArray":
-        return self._plus(other, -1)
-
-    def __rsub__(self, other: "Vector") -> "DeviceArray":
-        return self._scaled(-1) + other
-
-    def __mul__(self, other: "Vector | float") -> "DeviceArray":
+    def __mul__(self, other: Any) -> "DeviceArray":
         if not getattr(other, "shape", ()):
-            return self._scaled(float(other))  # type: ignore[arg-type]
-        found, factors = self._new(), plane_of(other, self.placement)
-        self.placement.backend.multiply(found.vector, self.vector, factors)
-        return found
-
-    __radd__, __rmul__ = __add__, __mul__
+            return self.at(self.placement, super().__mul__(other).vector)
+        found = self.placement.vectors(1)
+        self.placement.backend.multiply(found, self.vector, plane_of(other, self.placement))
+        return self.at(self.placement, found)
 
     def __truediv__(self, divisor: float) -> "DeviceArray":
-        if abs(divisor) < sys.float_info.min:  # Its reciprocal may overflow.
-            return self * _LARGE / (divisor * _LARGE)
-        return self * (1 / divisor)
+        return self.at(self.placement, super().__truediv__(divisor).vector)
+
+    def __sub__(self, other: Any) -> "DeviceArray":
+        return self + -1 * other
+
+    def __rsub__(self, other: Any) -> "DeviceArray":
+        return -1 * self + other
 
     def __abs__(self) -> "DeviceArray":
-        found = self.clip(0)
-        self.placement.backend.copy(found.vector, self.vector, -1, keep=2)
-        return found
+        return self.clip(min=0) - self.clip(max=0)
 
     def __gt__(self, other: Any) -> "DeviceArray":
         """Return a mask of 0 and 1."""
-        return (((self - other) * _LARGE).clip(0, 1) * _LARGE).clip(0, 1)
+        return ((self - other).clip(0, 1) * _LARGE * _LARGE).clip(0, 1)
 
     def __lt__(self, other: Any) -> "DeviceArray":
-        return self._scaled(-1) > -1 * other
+        return -1 * self > -1 * other
 
-    def __or__(self, mask: "Vector") -> "DeviceArray":
+    def __or__(self, mask: Any) -> "DeviceArray":
         return (self + mask).clip(0, 1)
 
-    __ror__ = __or__
+    __radd__, __rmul__, __ror__ = __add__, __mul__, __or__
 
     def clip(self, min: float = -math.inf, max: float = math.inf) -> "DeviceArray":
         """Limit the entries to a range that includes 0."""
-        self.placement.backend.clip((found := self._scaled(1)).vector, min, max)
-        return found
+        return self.at(self.placement, self.clipped(min, max).vector)
 
     def sum(self) -> float:
         """Return the sum of the entries."""
-        return float(self.placement.backend.measured(self.vector)[0, SUM])
+        return float(self.sum_and_norm()[0])
 
 
 Vector: TypeAlias = np.ndarray | DeviceArray
@@ -119,30 +98,26 @@ def in_order(shape: tuple[int, ...], backend: Backend) -> Placement:
 
 
 def _has_room(placement: Placement) -> bool:
-    backend = placement.backend
-    return backend.name != "cpu" and backend.free_memory() > 8 * _ROOM * placement.layout.size
-
-
-def _stays(distribution: Distribution) -> bool:
-    return isinstance(distribution, Resident) and _has_room(distribution.placement)
+    needed = 8 * _ROOM * placement.layout.size
+    return placement.is_on_gpu and placement.backend.free_memory() > needed
 
 
 def stored(distribution: Distribution) -> Distribution:
     """Return a `distribution` in a form that holds on to no method and no generator."""
-    return distribution.kept() if _stays(distribution) else distribution.on_host()
+    stays = isinstance(distribution, Resident) and _has_room(distribution.placement)
+    return distribution.kept() if stays else distribution.on_host()
 
 
 def vector_on(distribution: Distribution, box: Box) -> Vector:
     """Return the part of a `distribution` in a `box`, which no method will overwrite."""
     shape = tuple(map(len, box))
-    if not (isinstance(distribution, Resident) and _stays(distribution)):
+    if not (isinstance(distribution, Resident) and _has_room(own := distribution.placement)):
         return distribution.on_host().within(box).spread(shape)
-    own = distribution.placement
-    placement = own.bare() if own.shape == shape else in_order(shape, own.backend)
-    return DeviceArray(placement, Resident.of(distribution, placement, box).vector)
+    placement = own if own.shape == shape else in_order(shape, own.backend)
+    return DeviceArray.at(placement, Resident.of(distribution, placement, box).vector)
 
 
-def as_distribution(values: Any, box: Box | None = None) -> Distribution:
+def as_distribution(values: Vector, box: Box | None = None) -> Distribution:
     """Wrap the `values` on a `box`, which is by default all the states."""
     box = box or tuple(map(range, values.shape))
     if isinstance(values, DeviceArray):
@@ -154,10 +129,19 @@ def placed(values: Vector, placement: Placement) -> Vector:
     """Return `values` in a `placement`, if that is on a GPU with room, and else on the host."""
     if not _has_room(placement):
         return on_host(values)
-    return DeviceArray(placement.bare(), plane_of(values, placement))
+    return DeviceArray.at(placement, plane_of(values, placement))
 
 
-def plane_of(values: Any, placement: Placement) -> Array:
+def beside(reward: np.ndarray, values: Vector, uploads: Uploads) -> Vector:
+    """Return a `reward` where some `values` are, by way of the `uploads`, unless it is level."""
+    if not isinstance(values, DeviceArray) or compact(reward).min() == compact(reward).max():
+        return np.asarray(reward, float)
+    placement = values.placement.bare()
+    placement.uploads = uploads
+    return DeviceArray.at(placement, rewards_on_device(placement, [reward], placement.whole))
+
+
+def plane_of(values: Vector, placement: Placement) -> Array:
     """Return `values` as a plane of a `placement`, which must only be read."""
     if isinstance(values, DeviceArray):
         own = values.placement
@@ -178,18 +162,13 @@ def read(placement: Placement, plane: Array) -> Vector:
     """Return a copy of a `plane` of a `placement`."""
     if not _has_room(placement):
         return placement.on_host(plane)
-    return DeviceArray(placement.bare(), plane.reshape(1, -1)) * 1
-
-
-def on_host(values: Vector) -> np.ndarray:
-    """Return `values` as an array of NumPy's."""
-    return values.placement.on_host(values.vector) if isinstance(values, DeviceArray) else values
+    return DeviceArray.at(placement, plane.reshape(1, -1)) * 1
 
 
 def largest(values: Any) -> float:
     """Return the largest size of any entry."""
     if isinstance(values, DeviceArray):
-        return as_distribution(values).largest()
+        return values.largest()
     values = compact(values)
     return max(float(values.max()), -float(values.min()))
 
@@ -215,7 +194,7 @@ def taken(values: Vector, coordinates: Coordinates) -> Vector:
     if not isinstance(values, DeviceArray):
         return values[np.ix_(*coordinates)]
     backend, shape = values.placement.backend, tuple(map(len, coordinates))
-    found = DeviceArray(target := in_order(shape, backend), target.vectors(1))
+    found = DeviceArray.at(target := in_order(shape, backend), target.vectors(1))
     cut = min(range(len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
 
     def grid(whole: tuple[int, ...], along: Coordinates) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from ...errors import ConvergenceError
+from ...methods.backward.constant import scaled_start
 from ...methods.integrator import ScaledProblem
 from ...methods.krylov import Krylov
 from ...methods.krylov.arnoldi import Arnoldi
@@ -24,7 +25,7 @@ from ...operators.factory import load_operator
 from ...support.resources import require_memory
 from ..vectors import Vector, read
 from .expansions import Expansion, Pair
-from .legs import Leg, starting_back
+from .legs import Leg
 
 # Padé steps resolve each mode whose exponent is above minus this. They are taken by squaring.
 _DIED_OUT, _MOST_STEPS = 40, 1e6
@@ -56,7 +57,7 @@ class Bases:
         """Return the expansion."""
         problem = self.leg.problem
         arnoldi, projection, error = self._basis(
-            starting_back(problem.but(tol=problem.tol * size), values, size)
+            scaled_start(problem.but(tol=problem.tol * size), values, size)
         )
         time = float(arnoldi.scaled.times[0])
         with np.errstate(all="ignore"):

@@ -54,7 +54,7 @@ def by_expansion(leg: Leg, expand: Expand, u: Vector, pairing: Pairing) -> Cross
     """Cross a `leg` with `u` at its stop."""
     integrals, doubt, error = np.zeros(len(pairing.fluxes.fluxes)), 0.0, 0.0
     reached: Vector | None = None
-    for values, is_source in [(u, False), *((reward, True) for reward in leg.stretch.rewards)]:
+    for values, is_source in [(u, False), *((reward, True) for reward in leg.sources(u))]:
         size = largest(values)
         scale = size * (leg.length if is_source else 1)
         if not size:

@@ -15,14 +15,15 @@ from ...chains.distributions import Box, slices
 from ...chains.formulas import varies
 from ...chains.varying import VaryingChain
 from ...expressions import apply, number
-from ...methods.backward.constant import carried, scaled_start
+from ...methods.backward.constant import carried_on_device, scaled_start
 from ...methods.horizon import over_horizon
 from ...methods.method import Method
 from ...methods.problem import Problem, Snapshot
+from ...methods.resident import Resident
 from ...methods.truncation.bounds import exit_rate_bound
 from ...methods.varying.pieces import Piece
 from ...methods.varying.piecewise import smoothly
-from ..vectors import Vector, as_distribution, largest, on_host, vector_on
+from ..vectors import Vector, as_distribution, beside, largest, vector_on
 
 #: An array over the states of a leg, and its error.
 Found = tuple[Vector, float]
@@ -91,11 +92,6 @@ def normalised(p: Vector) -> Vector:
     return p if abs((total := p.sum()) - 1) <= 4 * EPSILON else p / total
 
 
-def starting_back(problem: Problem, u: Vector, size: float, time: float = 0) -> Problem:
-    """Do as `scaled_start` does."""
-    return scaled_start(problem, on_host(u), size, time)
-
-
 def sample(start: float, stop: float) -> np.ndarray:
     """Return some times between two, which follow no simple period."""
     return start + (stop - start) * (np.arange(1, 13) * (math.sqrt(5) - 1) / 2 % 1)
@@ -160,15 +156,17 @@ class Leg:
         return _repeating(lambda times: self._constant(u, times), spans - until, 0.0, u)
 
     def _constant(self, u: Vector, spans: np.ndarray) -> Iterator[Found]:
-        def run(values: Vector, accumulate: bool) -> Iterator[Any]:
+        def run(values: Vector, accumulate: bool) -> Iterator[Found]:
             tol = self.problem.tol * largest(values)
             problem = self.problem.but(chain=self.stretch.chain, times=spans, tol=tol)
-            return carried(self.method, problem, on_host(values), accumulate)
+            for found, error, _ in carried_on_device(self.method, problem, values, accumulate):
+                is_on_gpu = isinstance(found, Resident)
+                yield vector_on(found, self.states) if is_on_gpu else found, error
 
-        sources = [run(np.asarray(reward, float), True) for reward in self.stretch.rewards]
-        for span, (values, error, _), *earned in zip(spans, run(u, False), *sources, strict=True):
-            for part in earned:
-                values, error = values + part.values, error + span * part.error
+        sources = [run(source, True) for source in self.sources(u)]
+        for span, (values, error), *earned in zip(spans, run(u, False), *sources, strict=True):
+            for part, own in earned:
+                values, error = values + part, error + span * own
             yield values, error
 
     def _smoothly(self, u: Vector, now: float, times: np.ndarray) -> Iterator[Found]:
@@ -178,10 +176,15 @@ class Leg:
         size = self.size(u) or 1.0
         problem = self.problem.but(chain=stretch.chain, times=times, tol=self.problem.tol * size)
         sources = [_divided(reward, size) for reward in stretch.rewards]
-        problem = starting_back(problem, u, size, now).but(rewards=sources)
+        problem = scaled_start(problem, u, size, now).but(rewards=sources)
         ends = np.append(-piece.panels[piece.panels > -times[-1]][::-1], times[-1])
         for snapshot in _at(times, smoothly(problem, piece._replace(panels=ends))):
             yield size * vector_on(snapshot.distribution, self.states), size * snapshot.error
+
+    def sources(self, u: Vector) -> list[Vector]:
+        """Return the constant rewards that are accumulated, on the device of `u`."""
+        uploads = self.problem.counters.uploads
+        return [beside(reward, u, uploads) for reward in self.stretch.rewards]
 
     def size(self, u: Vector) -> float:
         """Bound the values on the leg, given `u` at its stop."""

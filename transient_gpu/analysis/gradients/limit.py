@@ -13,8 +13,9 @@ from ...chains.formulas import at_time
 from ...errors import ConvergenceError
 from ...methods.method import Method
 from ...methods.problem import Problem
+from ...methods.resident import on_host
 from ...models.laws import NoDerivativeError
-from ..vectors import largest, on_host
+from ..vectors import largest
 from .adjoint import Part
 from .legs import Leg, max_exit_rate, on_box
 

@@ -19,8 +19,9 @@ import numpy as np
 
 from ...errors import ConvergenceError
 from ...methods.problem import Problem
+from ...methods.resident import on_host
 from ...operators.space import Space
-from ..vectors import Vector, on_host, placed
+from ..vectors import Vector, placed
 from .resolvents import Eliminated, Iterate, Layered, suits_iteration
 from .settling import MOST_ROUNDS, shift_for
 

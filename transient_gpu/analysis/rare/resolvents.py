@@ -23,12 +23,13 @@ from ...linalg.solver import StoppingCriterion
 from ...linalg.wide import Wide, as_doubles, wide
 from ...methods.long_run import VANISHING
 from ...methods.problem import Problem
+from ...methods.resident import on_host
 from ...operators.factory import load_operator, setup_bytes
 from ...operators.space import Space
 from ...support import checks
 from ...support.jit import jit
 from ...support.resources import require_memory, serial_blas
-from ..vectors import Vector, largest, on_host, placed, read, write
+from ..vectors import Vector, largest, placed, read, write
 from .accuracy import TINY
 
 # Elimination is exact, so it comes first on a lattice of up to this many states, and on a stored

@@ -16,7 +16,8 @@ from ...backends.interface import EPSILON
 from ...chains.distributions import Box, Patch
 from ...errors import ConvergenceError, ModelError
 from ...methods.problem import Problem
-from ..vectors import Vector, on_host
+from ...methods.resident import on_host
+from ..vectors import Vector
 from .accuracy import TINY, Mass
 from .uniformized import reach
 
