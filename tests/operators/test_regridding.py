@@ -12,6 +12,7 @@ from transient_gpu.methods.resident import Resident
 from transient_gpu.operators.layout import Layout
 from transient_gpu.operators.placement import Placement
 from transient_gpu.operators.sparse_operator import InOrder
+from transient_gpu.operators.uploads import Uploads
 
 LONGEST = {1: 700, 2: 40, 3: 12, 4: 6}
 
@@ -78,3 +79,15 @@ def test_a_move_between_devices(machine):
     for backend in open_gpu(0), open_gpu(1), CpuBackend(), open_gpu(0):
         found = Resident.of(found, placement(box, {1}, backend))
     np.testing.assert_array_equal(found.on_host().values, values)
+
+
+def test_noise_on_a_gpu_is_that_of_the_cpu_and_goes_up_once(machine):
+    gpu, shared = open_gpu(0), Uploads()
+    for box, uploads in ((range(40), range(50)), 1), ((range(33), range(60)), 0):
+        ours, theirs = (placement(box, {0}, backend) for backend in (gpu, CpuBackend()))
+        ours.uploads, vectors = shared, [one.vectors(1) for one in (ours, theirs)]
+        machine.log.clear()
+        ours.put_noise(vectors[0])
+        theirs.put_noise(vectors[1])
+        assert sum(e[0] == "upload" and e[1] >= 8 * ours.size for e in machine.log) == uploads
+        np.testing.assert_array_equal(gpu.download(vectors[0]), vectors[1])

@@ -10,7 +10,7 @@ import numpy as np
 from ..backends import Array, Backend
 from ..chains.distributions import Box, Patch, Scattered, relative, summed_marginals
 from ..support.ranks import ALONE
-from .regridding import Positions, Window
+from .regridding import Positions, Window, regrid
 from .uploads import Uploads
 
 
@@ -95,9 +95,13 @@ class Placement:
     def put_noise(self, vector: Array) -> None:
         """Fill a device `vector` with Gaussian noise, the same at each call."""
         shape = [len(span) for span in self.own]
-        self.put(
-            vector, Patch(self.own, np.random.default_rng(self.ranks.rank).standard_normal(shape))
-        )
+        if self.is_on_gpu:
+            self.backend.clear(vector)
+            noise = self.uploads.noise(self.backend, self.ranks.rank, shape)
+            regrid(self.backend, self.window(vector, self.own), noise)
+        else:
+            values = np.random.default_rng(self.ranks.rank).standard_normal(shape)
+            self.put(vector, Patch(self.own, values))
 
     def write(self, vector: Array, out: np.ndarray) -> None:
         """Write the values of a device `vector` to `out`, an array over all the states."""

@@ -5,7 +5,7 @@ over a layout there.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class Uploads:
     def __init__(self) -> None:
         self._kept: dict[Hashable, _Uploaded] = {}
         self._most = _VARIANTS
+        self._noise: dict[str, Array] = {}
 
     def expect(self, count: int) -> None:
         """Make room for so many arrays that are used together."""
@@ -56,6 +57,14 @@ class Uploads:
         while len(self._kept) > self._most:
             del self._kept[next(iter(self._kept))]
         return Window(found.values, found.layout, relative(box, found.box))
+
+    def noise(self, backend: Backend, seed: int, shape: Sequence[int]) -> Window:
+        """Return Gaussian noise of a `shape`, from one `seed` throughout the solve."""
+        count, held = math.prod(shape), len(self._noise.get(backend.name, ()))
+        if count > held:  # Doubling keeps the uploads few while boxes grow.
+            values = np.random.default_rng(seed).standard_normal(max(count, 2 * held))
+            self._noise[backend.name] = backend.array(values)
+        return Window(self._noise.get(backend.name), Strided.of(shape), tuple(map(range, shape)))
 
 
 def _holds(outer: Box, inner: Box, shape: tuple[int, ...]) -> bool:

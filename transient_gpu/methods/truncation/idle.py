@@ -27,8 +27,6 @@ def active_states(problem: Problem) -> np.ndarray | None:
         return None
     if chain.size < max(_FEWEST_STATES, _STATES_PER_JUMP * chain.nnz):
         return None
-    if problem.start.distribution.is_on_gpu:  # The search is not worth a download.
-        return None
     start = problem.start.distribution.on_host()
     held = np.flatnonzero(start.values) + start.box[0].start
     states = np.unique(np.concatenate([*chain.transitions()[:2], held]))

@@ -1,6 +1,6 @@
 """Q(t) = Σ cₖ(t) Qₖ on a device, with an operator for each term and one layout for them all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ...backends import Array, Backend
 from ...backends.interface import EPSILON, SUM, Matvec
 from ...chains import Chain
 from ...chains.varying import Term, VaryingChain
+from ...expressions import TIME, Expression, evaluate
 from ...operators.factory import load_operator
 from ...operators.operator import Operator
 from ...operators.space import Space
@@ -46,7 +47,7 @@ class VaryingGenerator:
     def load(self, chain: Chain) -> Operator:
         """Return the operator of another `chain` on the same states, in the same layout."""
         operator = load_operator(chain, self.backend, self.space)
-        operator.layout = self.frame.layout
+        operator.layout, operator.uploads = self.frame.layout, self.frame.uploads
         return operator
 
     def clock(self, times: np.ndarray) -> np.ndarray:
@@ -98,9 +99,10 @@ class VaryingGenerator:
             backend.lincomb(out, -backend.measured(out)[:, SUM, None], planes[:1], keep=1)
 
     def _cases(self, term: Term) -> tuple[np.ndarray, Array]:
-        """Return a row for each case of a coefficient's variables, and each position's case."""
-        used = [term.state[name] for name in sorted(term.coefficient.names & term.state.keys())]
-        columns = np.reshape(np.broadcast_arrays(*used or [0]), (len(used) or 1, -1))
+        """Return one row of each group that shares a coefficient, and each position's group."""
+        assert term.rows is not None
+        parts = (evaluate(part, term.state) for part in _timeless_parts(term.coefficient))
+        columns = np.array([np.zeros(len(term.rows)), *parts])
         _, rows, cases = np.unique(columns, axis=1, return_index=True, return_inverse=True)
         index = np.zeros(self.frame.layout.size, np.int64)  # Elsewhere the term has no jumps.
         index[self.frame.slots[term.rows]] = cases.ravel()
@@ -119,3 +121,12 @@ class VaryingGenerator:
 
     def _matvec(self, operator: Operator) -> Matvec:
         return operator.compensated_matvec if self.compensated else operator.matvec
+
+
+def _timeless_parts(expression: Expression) -> Iterator[Expression]:
+    """Yield the largest parts of an `expression` that depend on the state alone."""
+    if TIME in expression.names:
+        for operand in expression.operands:
+            yield from _timeless_parts(operand)
+    elif expression.names:
+        yield expression
