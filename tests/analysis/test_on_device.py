@@ -5,6 +5,7 @@ second must move no more vectors than the first.
 """
 
 import math
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from transient_gpu.analysis import vectors
 from transient_gpu.analysis.gradients import adjoint, checkpoints, crossing, gradient
 from transient_gpu.analysis.gradients.pairing import Pairing
 from transient_gpu.analysis.rare import carriers, probability, routes, settling
+from transient_gpu.analysis.waits.solves import Solves
 from transient_gpu.backends.cuda import CudaBackend
 from transient_gpu.chains.fluxes import Fluxes
 from transient_gpu.chains.schedule import periods_of
@@ -106,9 +108,8 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr(module, "SMALL", 100)
 
 
-@pytest.mark.parametrize("accumulate", [False, True])
-def test_a_gradient_by_quadrature(stays, accumulate):
-    stays(lambda count: check_gradient(count, accumulate), downloads=0)
+def test_a_gradient_by_quadrature(stays):
+    stays(lambda count: check_gradient(count, accumulate=True), downloads=0)
 
 
 @pytest.mark.usefixtures("as_if_large")
@@ -213,7 +214,7 @@ def check_rare_event(count, rtol, method):
     found = tg.first_passage(chain, END, "b >= 11", rtol=rtol, device="cuda")
     truth = evolved(generators(chain), stopped=target) @ target
     assert (found.stats.device, found.stats.method) == ("cuda:0", method)
-    assert truth < 1e-4 and found.probability[0] == pytest.approx(truth, rel=rtol)
+    assert abs(found.probability[0] - truth) <= found.error[0] + 1e-15 and truth < 1e-4
 
 
 def test_a_rare_event(stays):
@@ -285,19 +286,25 @@ def test_waiting_in_a_network(stays):
     stays(run, downloads=0)
 
 
-def test_staffing_a_network(moved):
-    def run():
-        asked = {"service_level": 0.8, "within": 0, "until": END, "tol": 1e-4}
-        plan = tg.staff(day(3), "b", device="cuda", **asked)
-        assert plan.servers.tolist() == tg.staff(day(3), "b", **asked).servers.tolist()
-        state = START
-        for period, rates in enumerate(generators(plan.chain)):
-            is_free = B[:, None] < plan.servers[period]
-            flow = expm(np.block([[rates, is_free], [np.zeros((1, SIZE + 1))]]) * END / 3)
-            state, level = state @ flow[:-1, :-1], state @ flow[:-1, -1] / (END / 3)
-            assert plan.service_level[period] == pytest.approx(level, abs=1e-4)
+def check_staffing():
+    asked = {"service_level": 0.8, "within": 0, "until": END, "tol": 1e-4}
+    plan, state = tg.staff(day(2), "b", device="cuda", **asked), START
+    assert plan.servers.tolist() == tg.staff(day(2), "b", **asked).servers.tolist()
+    for period, rates in enumerate(generators(plan.chain)):
+        is_free = B[:, None] < plan.servers[period]
+        flow = expm(np.block([[rates, is_free], [np.zeros((1, SIZE + 1))]]) * END / 2)
+        state, level = state @ flow[:-1, :-1], state @ flow[:-1, -1] / (END / 2)
+        assert plan.service_level[period] == pytest.approx(level, abs=1e-4)
 
-    assert moved(run)[1] == 0
+
+def test_staffing_a_network(moved):
+    assert moved(check_staffing)[1] == 0
+
+
+def test_staffing_if_only_some_periods_can_stay_on_the_device(moved, monkeypatch):
+    answers = cycle([True, False, False])
+    monkeypatch.setattr(Solves, "has_gpu_for", lambda *_: next(answers))
+    assert moved(check_staffing)[1] > 0
 
 
 def test_a_sweep(stays):

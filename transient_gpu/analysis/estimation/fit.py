@@ -16,6 +16,7 @@ from ...methods.names import as_method
 from ...models.derivatives import Derivatives, derivatives_of
 from ...models.laws import Law
 from ...support import checks
+from ...support.ranks import ALONE
 from .estimates import Estimates
 from .intervals import Terms
 from .likelihood import Likelihood, Point
@@ -89,7 +90,8 @@ def fit(
     """
     tol, budget = checks.positive("tol", tol), checks.whole("max_evaluations", max_evaluations, 1)
     chain, solver = as_chain(model), as_method(method)
-    backend_chooser(device)  # A GPU that is missing is reported even if no interval needs it.
+    # A GPU that is missing is reported even if no interval needs it.
+    backend_chooser(device, *ALONE.share_of_node())
     starts, chains = zip(*periods_of(chain), strict=True)
     periods = [derivatives_of(period) for period in chains]
     laws, start = [period.law for period in periods], _start(chain, periods, parameters)

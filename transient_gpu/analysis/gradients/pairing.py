@@ -66,7 +66,7 @@ class _Loaded:
     def signs(self) -> Vector:
         """As `Pairing.signs`."""
         placement = self.groups[0][1] if self.groups else in_order(self.shape, self.backend)
-        return placed(_random_signs(self.shape), placement)
+        return placed(_random_signs(placement.size).reshape(self.shape), placement)
 
     def between(self, p: Vector, u: Vector, coefficients: list[np.ndarray]) -> np.ndarray:
         """Return p D u for each flux, given its coefficient, which may depend on the state."""
@@ -107,13 +107,14 @@ class Pairing:
 
     def probe(self, vector: Vector) -> float:
         """Return the product of a `vector` with the `signs`."""
-        is_on_host = isinstance(vector, np.ndarray)
-        return inner(vector, self.signs if is_on_host else self._beside(vector).signs)
+        if isinstance(vector, np.ndarray):
+            return self.signs @ vector.ravel()
+        return inner(vector, self._beside(vector).signs)
 
     @cached_property
     def signs(self) -> np.ndarray:
-        """A random direction."""
-        return _random_signs(tuple(map(len, self.fluxes.box)))
+        """A random direction, as a flat array."""
+        return _random_signs(self.fluxes.size)
 
     def _beside(self, *vectors: Vector) -> _Loaded:
         backend = next(v.placement.backend for v in vectors if isinstance(v, DeviceArray))
@@ -121,5 +122,5 @@ class Pairing:
         return self.loaded
 
 
-def _random_signs(shape: tuple[int, ...]) -> np.ndarray:
-    return np.random.default_rng(0).choice([-1.0, 1.0], shape)
+def _random_signs(size: int) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1.0, 1.0], size)

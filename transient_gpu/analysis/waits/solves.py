@@ -4,13 +4,13 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ...chains import Chain
-from ...chains.distributions import Distribution
+from ...chains.distributions import Distribution, Independent
 from ...chains.starts import Seeds
 from ...driver.backward import backward_problem, solve_backward
 from ...driver.devices import backend_chooser, checked_device
@@ -27,7 +27,8 @@ from ...output.results import Stats
 from ...output.solution import Solution
 from ...output.values import Values
 from ...support import checks
-from ..vectors import stored
+from ...support.ranks import ALONE
+from ..vectors import as_distribution, vector_on
 
 _Result = TypeVar("_Result", Solution, Values)
 #: The numbers present in a network: listed, or as a solve on a GPU has left them.
@@ -53,6 +54,7 @@ class Solves:
         self.done: list[Stats] = []
         #: Whether every error so far is a proven bound.
         self.proven = True
+        self._backend = cache(backend_chooser(self.device, *ALONE.share_of_node()))
 
     def network(
         self, chain: Any, times: Any, start: Seeds, tol: float, keep: bool = False, **more: Any
@@ -65,7 +67,7 @@ class Solves:
     def has_gpu_for(self, shape: tuple[float, ...]) -> bool:
         """Whether a lattice of this `shape` is finite, and is solved on a GPU."""
         size = math.prod(shape)
-        return size < math.inf and backend_chooser(self.device)(int(size)).name != "cpu"
+        return size < math.inf and self._backend(int(size)).name != "cpu"
 
     def onward(
         self, chain: Chain, times: np.ndarray, start: Start, tol: float
@@ -84,7 +86,7 @@ class Solves:
             for snapshot in itertools.chain([problem.start], run.snapshots(problem)):
                 recorder.record(snapshot)
                 if snapshot.time == times[-1]:
-                    end[:] = [stored(snapshot.distribution)]
+                    end[:] = [_as_start(snapshot.distribution)]
             return recorder.solution(stats_of(method, run.counters, began), {}, False)
 
         return self._run(call, self.of_network, tol), end[0]
@@ -129,6 +131,14 @@ class Solves:
             sum(stats.linear_solves for stats in self.done),
             max(stats.iterations for stats in self.done),
         )
+
+
+def _as_start(distribution: Distribution) -> Distribution:
+    """Return a `distribution` with a sum of 1 and nothing negative, wherever it is."""
+    if isinstance(distribution, Independent):
+        return distribution
+    values = vector_on(distribution, distribution.box).clip(min=0)
+    return as_distribution(values / values.sum(), distribution.box)
 
 
 def joint(solution: Solution, row: int, tail: float) -> tuple[Seeds, float]:
