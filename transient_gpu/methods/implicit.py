@@ -61,6 +61,10 @@ class Implicit(Integrator):
         free = self.controls_error and not (self.solver or unfinished or problem.space.is_backward)
         problem.ranks.agree_on_memory()
         is_whole = holders(problem, chain, self.fit(chain)).size == 1
+        # The search is on the host. Once it has failed, another is not worth a download.
+        free &= not (
+            problem.start.distribution.is_on_gpu and chain.size <= problem.counters.searched
+        )
         if free and is_whole and likely.is_worth_a_search(chain):
             return likely.on_likely_states(super().advance_on, problem, chain, box, _LONG / 2)
         return super().advance_on(problem, chain, box, unfinished)
@@ -127,7 +131,7 @@ class _Stationary(NamedTuple):
 def _limit_from(scaled: ScaledProblem, vector: Array) -> _Stationary:
     """Return the limit that `vector` leads to. If it cannot be had, its error is infinite."""
     operator, counters = scaled.operator, scaled.problem.counters
-    first = Resident(operator, vector, operator.whole, {}).among(operator.ranks)
+    first = Resident(operator, vector, operator.whole).among(operator.ranks)
     values = first.own.values
     if operator.space.is_backward:
         values.clip(-1, 1, out=values)

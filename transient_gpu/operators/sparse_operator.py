@@ -17,6 +17,7 @@ from ..chains.distributions import Patch, slices
 from ..support.jit import jit
 from .banded import PIECE, banded_program
 from .operator import Operator
+from .regridding import Coordinates, Strided
 from .space import Space
 
 _WORTH_BANDS = 4 * PIECE  # With fewer states, the margins and padding outweigh the gain.
@@ -25,11 +26,20 @@ _WORTH_BANDS = 4 * PIECE  # With fewer states, the margins and padding outweigh 
 class InOrder:
     """The states in their own order. Long vectors have the margins that `banded_program` needs."""
 
+    column_axes: Sequence[int] = ()
+
     def __init__(self, shape: tuple[int, ...], has_margins: bool = True) -> None:
         self.shape, states = shape, math.prod(shape)
         self.margin = PIECE * (has_margins and states >= _WORTH_BANDS)
         self.held = slice(self.margin, self.margin + states)
         self.size = 2 * self.margin + states + -states % (self.margin or GRANULE)
+
+    @property
+    def order(self) -> int:
+        return self.margin
+
+    def positions(self, coordinates: Coordinates) -> np.ndarray:
+        return Strided.of(self.shape, self.margin).positions(coordinates)
 
     def pack(self, values: np.ndarray, box: Sequence[range] | None = None) -> np.ndarray:
         vector = np.zeros(self.size)
@@ -40,7 +50,14 @@ class InOrder:
         out[...] = vector.reshape(-1)[self.held].reshape(self.shape)
 
     def marginals(self, vector: Array, backend: Backend) -> list[np.ndarray]:
-        return Patch.whole(backend.download(vector)[0, self.held].reshape(self.shape)).marginals()
+        values, shape = vector.reshape(-1)[self.held], self.shape
+        if len(shape) == 1:
+            return [backend.download(values).copy()]
+        # As a matrix that is as square as can be, the states have short sums of rows and columns.
+        half = min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+        sums = backend.margins(values.reshape(math.prod(shape[:half]), -1))
+        parts = zip(sums, (shape[:half], shape[half:]), strict=True)
+        return [one for some, axes in parts for one in Patch.whole(some.reshape(axes)).marginals()]
 
     def placed(self, rates: np.ndarray, columns: np.ndarray, starts: np.ndarray) -> sp.csr_array:
         """Return a matrix over the states, given by rows, as one that acts on whole vectors."""

@@ -8,7 +8,7 @@ import numpy as np
 from ...chains import Chain
 from ...chains.conversion import as_chain
 from ...chains.schedule import periods_of
-from ...driver.devices import backend_chooser
+from ...driver.devices import backend_chooser, checked_device
 from ...errors import ConvergenceError, ModelError
 from ...expressions import TIME, ZERO, Expression, apply, named, number, parsed, substituted
 from ...methods.method import Method
@@ -16,12 +16,14 @@ from ...methods.names import as_method
 from ...models.derivatives import Derivatives, derivatives_of
 from ...models.laws import Law
 from ...support import checks
+from ...support.ranks import ALONE
 from .estimates import Estimates
 from .intervals import Terms
 from .likelihood import Likelihood, Point
 from .maximiser import Maximiser, Maximum
 from .panel import read_panel
 from .rates import Rates
+from .windows import Window
 
 TOL, EVALUATIONS = 1e-6, 2000
 
@@ -88,7 +90,8 @@ def fit(
     """
     tol, budget = checks.positive("tol", tol), checks.whole("max_evaluations", max_evaluations, 1)
     chain, solver = as_chain(model), as_method(method)
-    backend_chooser(device)  # A GPU that is missing is reported even if no interval needs it.
+    # A GPU that is missing is reported even if no interval needs it.
+    backend_chooser(device, *ALONE.share_of_node())
     starts, chains = zip(*periods_of(chain), strict=True)
     periods = [derivatives_of(period) for period in chains]
     laws, start = [period.law for period in periods], _start(chain, periods, parameters)
@@ -101,6 +104,7 @@ def fit(
     maximiser = Maximiser(likelihood, np.array([*start.values()]), budget)
     found = maximiser.maximum()
     _require_accuracy(likelihood, found.point)
+    _warn_of_idle_gpu(likelihood, device)
     values = dict(zip(start, found.point.values.tolist(), strict=True))
     covariance = _covariance(found, values)
     errors = dict(zip(start, np.sqrt(np.diag(covariance)).tolist(), strict=True))
@@ -178,6 +182,15 @@ def _require_accuracy(likelihood: Likelihood, point: Point) -> None:
             f"{likelihood.panel.change(point.rows[worst])}, whose probability of "
             f"{terms.probabilities[worst]:.1e} has a relative error of up to {errors[worst]:.1e}; "
             "raise tol above that"
+        )
+
+
+def _warn_of_idle_gpu(likelihood: Likelihood, device: str) -> None:
+    is_listed = all(isinstance(part, Window) for part in likelihood.parts)
+    if is_listed and checked_device(device).startswith("cuda"):
+        checks.warn(
+            f"device {device!r} has no effect, since every interval needs so few states that the "
+            "host lists them; omit it, or name a method"
         )
 
 

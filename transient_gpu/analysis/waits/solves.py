@@ -1,16 +1,22 @@
 """The many small solves behind one answer, which share their set-up and their statistics."""
 
+import itertools
+import math
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ...chains import Chain
+from ...chains.distributions import Distribution, Independent
 from ...chains.starts import Seeds
-from ...driver.backward import solve_backward
-from ...driver.devices import checked_device
-from ...driver.solve import solve
+from ...driver.backward import backward_problem, solve_backward
+from ...driver.devices import backend_chooser, checked_device
+from ...driver.recorder import Recorder
+from ...driver.run import Run
+from ...driver.solve import solve, stats_of
 from ...errors import ConvergenceError, ModelError
 from ...methods.auto import Auto
 from ...methods.brief import reusing_set_up
@@ -21,8 +27,12 @@ from ...output.results import Stats
 from ...output.solution import Solution
 from ...output.values import Values
 from ...support import checks
+from ...support.ranks import ALONE
+from ..vectors import as_distribution, vector_on
 
 _Result = TypeVar("_Result", Solution, Values)
+#: The numbers present in a network: listed, or as a solve on a GPU has left them.
+Start = Seeds | Distribution
 
 
 class Solves:
@@ -44,6 +54,7 @@ class Solves:
         self.done: list[Stats] = []
         #: Whether every error so far is a proven bound.
         self.proven = True
+        self._backend = cache(backend_chooser(self.device, *ALONE.share_of_node()))
 
     def network(
         self, chain: Any, times: Any, start: Seeds, tol: float, keep: bool = False, **more: Any
@@ -52,6 +63,33 @@ class Solves:
         keep = keep and len(chain.names) > 1
         call = partial(solve, chain, times, start, keep_probabilities=keep, **more)
         return self._run(call, self.of_network, tol)
+
+    def has_gpu_for(self, shape: tuple[float, ...]) -> bool:
+        """Whether a lattice of this `shape` is finite, and is solved on a GPU."""
+        size = math.prod(shape)
+        return size < math.inf and self._backend(int(size)).name != "cpu"
+
+    def onward(
+        self, chain: Chain, times: np.ndarray, start: Start, tol: float
+    ) -> tuple[Solution, Distribution]:
+        """Do as `network` does on a lattice, and leave the last distribution on its device."""
+        end: list[Distribution] = []
+
+        def call(tol: float, method: Method, device: str) -> Solution:
+            began, base = time.perf_counter(), backward_problem(chain, times, tol, device)
+            resources = base.backend, base.ranks, base.needs_gpu, base.counters
+            run = Run(method, times, tol, {}, False, False, None, *resources)
+            problem, _ = run.stated(chain, start if isinstance(start, Seeds) else 0)
+            if not isinstance(start, Seeds):
+                problem = problem.but(start=problem.start._replace(distribution=start))
+            recorder = Recorder(chain, times, {}, False)
+            for snapshot in itertools.chain([problem.start], run.snapshots(problem)):
+                recorder.record(snapshot)
+                if snapshot.time == times[-1]:
+                    end[:] = [_as_start(snapshot.distribution)]
+            return recorder.solution(stats_of(method, run.counters, began), {}, False)
+
+        return self._run(call, self.of_network, tol), end[0]
 
     def forward(self, chain: Any, span: float, start: Seeds, tol: float, **more: Any) -> Solution:
         """Follow a customer for a `span` of time."""
@@ -93,6 +131,14 @@ class Solves:
             sum(stats.linear_solves for stats in self.done),
             max(stats.iterations for stats in self.done),
         )
+
+
+def _as_start(distribution: Distribution) -> Distribution:
+    """Return a `distribution` with a sum of 1 and nothing negative, wherever it is."""
+    if isinstance(distribution, Independent):
+        return distribution
+    values = vector_on(distribution, distribution.box).clip(min=0)
+    return as_distribution(values / values.sum(), distribution.box)
 
 
 def joint(solution: Solution, row: int, tail: float) -> tuple[Seeds, float]:

@@ -1,6 +1,6 @@
 """Q(t) = Σ cₖ(t) Qₖ on a device, with an operator for each term and one layout for them all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ...backends import Array, Backend
 from ...backends.interface import EPSILON, SUM, Matvec
 from ...chains import Chain
 from ...chains.varying import Term, VaryingChain
+from ...expressions import TIME, Expression, evaluate
 from ...operators.factory import load_operator
 from ...operators.operator import Operator
 from ...operators.space import Space
@@ -33,6 +34,12 @@ class VaryingGenerator:
         #: The operator of the chain's frame, which stands for the layout.
         self.frame = load_operator(chain.frame, backend, space)
         self.operators = [self.load(term.chain) for term in chain.terms]
+        #: On a GPU, the cases of each term whose coefficient depends on the state.
+        self.cases = {
+            k: self._cases(term)
+            for k, term in enumerate(chain.terms)
+            if term.rows is not None and self.frame.is_on_gpu
+        }
         self.compensated = False
         #: The round-off in adding up the terms of the latest product, where it is compensated.
         self.rounding = 0.0
@@ -40,7 +47,7 @@ class VaryingGenerator:
     def load(self, chain: Chain) -> Operator:
         """Return the operator of another `chain` on the same states, in the same layout."""
         operator = load_operator(chain, self.backend, self.space)
-        operator.layout = self.frame.layout
+        operator.layout, operator.uploads = self.frame.layout, self.frame.uploads
         return operator
 
     def clock(self, times: np.ndarray) -> np.ndarray:
@@ -81,22 +88,45 @@ class VaryingGenerator:
                 scratch, coefficient * weights if term.rows is None else weights, planes
             )
             if term.rows is None or not self.space.is_backward:
-                self._scale(scratch, term, coefficient)
+                self._scale(scratch, k, coefficient)
                 matvec(out, scratch, shifts, operator.scale, before)
             else:  # A coefficient belongs to the state that a jump leaves, so it scales a row of Q.
                 matvec(product := self.frame.vectors(len(out)), scratch, shifts, operator.scale)
-                self._scale(product, term, coefficient)
+                self._scale(product, k, coefficient)
                 backend.copy(out, product, keep=min(k, 1))
         if self.rounding and not self.space.is_backward:
             # The true products sum to 0. Over a long step, a leak would outlast all other rounding.
             backend.lincomb(out, -backend.measured(out)[:, SUM, None], planes[:1], keep=1)
 
-    def _scale(self, vectors: Array, term: Term, coefficient: np.ndarray) -> None:
-        """Multiply `vectors` by a `coefficient`, if that depends on the state."""
-        if term.rows is not None:
-            values = self.backend.download(vectors)
-            values[:, self.frame.slots[term.rows]] *= coefficient
-            self.backend.upload(vectors, values)
+    def _cases(self, term: Term) -> tuple[np.ndarray, Array]:
+        """Return one row of each group that shares a coefficient, and each position's group."""
+        assert term.rows is not None
+        parts = (evaluate(part, term.state) for part in _timeless_parts(term.coefficient))
+        columns = np.array([np.zeros(len(term.rows)), *parts])
+        _, rows, cases = np.unique(columns, axis=1, return_index=True, return_inverse=True)
+        index = np.zeros(self.frame.layout.size, np.int64)  # Elsewhere the term has no jumps.
+        index[self.frame.slots[term.rows]] = cases.ravel()
+        return rows, self.backend.array(index)
+
+    def _scale(self, vectors: Array, number: int, coefficient: np.ndarray) -> None:
+        """Multiply `vectors` by the `coefficient` of a term, if that depends on the state."""
+        if number in self.cases:
+            (rows, index), backend = self.cases[number], self.backend
+            table, factors = backend.array(coefficient[:, rows]), self.frame.vectors(1)
+            for k in range(len(vectors)):
+                backend.gather(factors.reshape(-1), table[k : k + 1], index)
+                backend.multiply(vectors[k : k + 1], vectors[k : k + 1], factors)
+        elif (own := self.chain.terms[number].rows) is not None:
+            vectors[:, self.frame.slots[own]] *= coefficient
 
     def _matvec(self, operator: Operator) -> Matvec:
         return operator.compensated_matvec if self.compensated else operator.matvec
+
+
+def _timeless_parts(expression: Expression) -> Iterator[Expression]:
+    """Yield the largest parts of an `expression` that depend on the state alone."""
+    if TIME in expression.names:
+        for operand in expression.operands:
+            yield from _timeless_parts(operand)
+    elif expression.names:
+        yield expression
