@@ -2,6 +2,8 @@ import os
 
 # Test processes run side by side, and BLAS's threads would only fight them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The costs that a developer has saved for a GPU must not steer the tests.
+os.environ["TRANSIENT_GPU_COSTS"] = os.path.join(os.path.dirname(__file__), "no-saved-costs.json")
 
 import shutil
 import sys
@@ -32,6 +34,9 @@ def machine(monkeypatch):
         pytest.skip("the emulator needs Linux and g++")
     emulated = Machine()
     monkeypatch.setitem(sys.modules, "cupy", emulated.module)
+    # The real CuPy leaves lazy modules, which Hypothesis would load against the stand-in.
+    for name in [name for name in sys.modules if name.startswith("cupyx")]:
+        monkeypatch.delitem(sys.modules, name)
     for cached in (devices.open_gpu, devices.trusted_gpu):
         cached.cache_clear()
     yield emulated

@@ -31,9 +31,9 @@ _CYCLES = "V-cycle", "V-cycle on aggregates"
 # The back ends add in different orders, so results may differ by this many machine epsilons.
 _ROUND_OFF = 500
 _STEPS = 2  # Of a recurrence.
-# The quick test takes the real cases in double precision: four products and a V-cycle. Its lattice
-# has odd and unequal sides, so that edges and padding are exercised.
-_QUICK_CASES = 5
+# The quick test takes two recurrences, a loop, and the real cases in double precision: four products
+# and a V-cycle. Its lattice has odd and unequal sides, so that edges and padding are exercised.
+_QUICK_CASES = 8
 _QUICK_SHAPE = 131, 75
 
 
@@ -73,11 +73,11 @@ def _case(name: str, run: Callable[[], object], result: Array, *inputs: Array) -
 def cases(backend: Backend, chain: Chain) -> Iterator[Case]:
     """Yield a use of every kernel instance, on the same random inputs whatever the back end."""
     inputs = _Inputs(backend, chain)
+    yield from inputs.repeats()
     for (field, shifts), dtype in itertools.product(_SHIFTS.items(), (np.float64, np.float32)):
         yield from inputs.systems(f"{field}, {np.dtype(dtype).name}", shifts, dtype)
     for dtype in (np.float64, np.float32):
         yield from inputs.vectors(dtype)
-    yield from inputs.repeats()
     yield from inputs.entries()
 
 
@@ -193,7 +193,7 @@ def compare(backend: Backend, chain: Chain, repeats: int = 0) -> Iterator[Report
 
 
 def require_agreement(backend: Backend) -> None:
-    """Raise `DeviceError` unless a product and a cycle give what the CPU's do."""
+    """Raise `DeviceError` unless steps, products and a cycle give what the CPU's do."""
     for report in itertools.islice(compare(backend, sample_chain(*_QUICK_SHAPE)), _QUICK_CASES):
         if not report.agrees:
             raise DeviceError(
