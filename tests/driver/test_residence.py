@@ -7,6 +7,7 @@ must move no more vectors than the first.
 import inspect
 import logging
 import math
+import sys
 from collections import Counter
 from itertools import pairwise
 
@@ -14,13 +15,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from emulator.standin import Machine
 from helpers.lattices import lattice
+from helpers.on_ranks import passes
 from helpers.travelling import at, evolved, generator
 from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 import transient_gpu as tg
 from transient_gpu.backends.cuda import CudaBackend
+from transient_gpu.driver.devices import open_gpu
 from transient_gpu.methods import brief
 from transient_gpu.methods.backward import rows
 from transient_gpu.methods.truncation import following, likely, pacing, subintervals
@@ -101,7 +105,7 @@ def check_forward(chain, rates, start, length=1.0, reward=REWARD, **options):
         total += earned
     options |= {"rewards": {"r": reward if chain.is_lazy else reward.ravel()}, "accumulate": True}
     found = tg.solve(chain, length, start.ravel(), **FORWARD, **options)
-    assert found.stats.device == "cuda:0"
+    assert found.stats.device.startswith("cuda")
     assert found.expected["r"][0] == pytest.approx(truth @ reward.ravel(), abs=TOL)
     assert found.accumulated["r"][0] == pytest.approx(total, abs=TOL * length)
     marginal = truth.reshape(found.shape[0], -1).sum(axis=1)
@@ -174,6 +178,24 @@ def test_boxes_that_grow_from_period_to_period(stays, not_brief, caplog):
     assert caplog.text.count("truncated to") == 2 + 4
 
 
+def test_subintervals_on_boxes_that_grow(stays, monkeypatch, caplog):
+    monkeypatch.setattr(subintervals, "_WORTH_A_NEW_BOX", 0)
+    caplog.set_level(logging.INFO, "transient_gpu")
+    shape, boxes = (200, 40), []
+    chain = lattice(shape, (3, {0: 1}), (1, {0: -1, 1: 1}), (3, {1: -1}))
+    start = np.pad(np.full((32, 1), 1 / 32), [(0, 168), (0, 39)])
+
+    def run(times):
+        caplog.clear()
+        found = tg.solve(chain, times, start, method="uniformization", **FORWARD)
+        truth = evolved(generator(chain), times, start)[0].reshape(-1, *shape).sum(axis=2)
+        assert abs(found.marginal(0) - truth).sum(axis=1).max() <= TOL
+        boxes.append(caplog.text.count("truncated to"))
+
+    stays(run, [10], [0.01, 10], size=400)
+    assert boxes[0] < boxes[1]
+
+
 def test_boxes_that_follow_the_mass(stays, monkeypatch, caplog):
     follower, shape = pacing.Follower, (260, 40)
     monkeypatch.setattr(subintervals, "is_worth_following", lambda *_: True)
@@ -230,7 +252,7 @@ def check_backward(count, accumulate, explicit=False, times=(0.8, 1), **options)
     found = tg.solve_backward(
         chain, times, REWARD.ravel(), accumulate=accumulate, **OPTIONS, **options
     )
-    assert found.stats.device == "cuda:0"
+    assert found.stats.device.startswith("cuda")
     for time, values in zip(times, found.values, strict=True):
         assert abs(values.ravel() - backward_truth(rates, time, accumulate)).max() <= TOL
 
@@ -360,3 +382,20 @@ def test_smooth_rates_on_a_box_that_moves(stays, caplog):
 
     stays(run, 0.5, 2, size=128)
     assert boxes[0] < boxes[1]
+
+
+def split_on_gpus(world):
+    sys.modules["cupy"] = (machine := Machine()).module
+    shape, downloads = (33, 12), []
+    for count in 2, 4:
+        machine.log.clear()
+        chain, rates = schedule(count, lambda arrivals: tandem(arrivals, shape))
+        start, reward = np.full(shape, 1 / 396), np.random.default_rng(0).random(shape)
+        check_forward(chain, rates, start, reward=reward, comm=world, split="states")
+        downloads.append(sum(e[0] == "download" and e[1] >= 8 * 198 for e in machine.log))
+    assert downloads == [0, 0]
+
+
+def test_ranks_that_keep_their_slabs(mpiexec, machine):
+    open_gpu(0)  # So that the ranks find the emulator built.
+    passes(mpiexec, 2, split_on_gpus)

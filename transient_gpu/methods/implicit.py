@@ -62,10 +62,8 @@ class Implicit(Integrator):
         problem.ranks.agree_on_memory()
         is_whole = holders(problem, chain, self.fit(chain)).size == 1
         # The search is on the host. Once it has failed, another is not worth a download.
-        free &= not (
-            problem.start.distribution.is_on_gpu and chain.size <= problem.counters.searched
-        )
-        if free and is_whole and likely.is_worth_a_search(chain):
+        is_futile = problem.start.distribution.is_on_gpu and chain.size <= problem.counters.searched
+        if free and not is_futile and is_whole and likely.is_worth_a_search(chain):
             return likely.on_likely_states(super().advance_on, problem, chain, box, _LONG / 2)
         return super().advance_on(problem, chain, box, unfinished)
 

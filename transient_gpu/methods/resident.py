@@ -23,7 +23,7 @@ from ..operators.regridding import Strided, Window, regrid
 from ..operators.uploads import Uploads
 from ..support.ranks import Ranks
 
-_LARGE = 2.0**600
+_LARGE = 2.0**600  # Any divisor times this has a reciprocal.
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,7 @@ def on_host(values: np.ndarray | Resident) -> np.ndarray:
 def added(integrals: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Return the sum of two arrays of integrals, of which either may be on a GPU."""
     total = integrated(integrals) + integrated(more)
-    return as_integrals(total) if isinstance(total, Resident) else total
+    return total if isinstance(total, np.ndarray) else as_integrals(total)
 
 
 def rewards_on_device(

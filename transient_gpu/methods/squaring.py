@@ -91,10 +91,7 @@ class Squaring(Method):
             self.require_mass(worst, 0, problem.spent + 4 * errors[-1], size)
             rows /= totals
         patches = (Patch(box, row.reshape(shape)) for row in rows)
-        errors, earned = (
-            start.error + errors,
-            np.ravel(on_host(integrated(start.integrals))) + earned,
-        )
+        errors, earned = start.error + errors, on_host(integrated(start.integrals)).ravel() + earned
         yield from map(Snapshot, problem.times, patches, errors, earned, repeat(False))
 
 

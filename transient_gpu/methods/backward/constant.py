@@ -45,7 +45,7 @@ class Carried(NamedTuple):
 def scaled_start(problem: Problem, values: Held, size: float, time: float = 0) -> Problem:
     """Return the backward problem from ``values / size``, given an absolute ``problem.tol``."""
     scaled = values / size
-    first = scaled if isinstance(scaled, Resident) else Patch.whole(scaled)
+    first = Patch.whole(scaled) if isinstance(scaled, np.ndarray) else scaled
     start = Snapshot(time, first, 0.0, np.zeros(0))
     tol = min(problem.tol / size, LOOSEST_TOL)
     return problem.but(start=start, tol=tol, space=Space.VALUES, age=0.0)
@@ -77,7 +77,7 @@ def carried_on_device(
     may_split = chooses and not (accumulate and math.isinf(times[-1]))
     if (
         may_split
-        and not isinstance(values, Resident)
+        and isinstance(values, np.ndarray)
         and (apart := _by_axis(method, problem, compact(values), size, accumulate))
     ):
         yield from apart
@@ -96,23 +96,24 @@ def carried_on_device(
             found = size * found
             # An average lies within the range of its values, so this can only reduce the error.
             limits = low and low * span, high and high * span
-            if isinstance(found, Resident):
-                found = found.clipped(*limits)
-            else:
+            if isinstance(found, np.ndarray):
                 found = found.clip(*limits, out=found).reshape(shape)
+            else:
+                found = found.clipped(*limits)
             yield Carried(found, snapshot.error * (size if span < math.inf else 1), snapshot.proven)
 
 
 def held(values: Distribution) -> Held:
     """Return `values` as an array, unless they are on a GPU."""
-    return values if isinstance(values, Resident) and values.is_on_gpu else values.on_host().values
+    return values if values.is_on_gpu and isinstance(values, Resident) else values.on_host().values
 
 
 def _range(values: Held) -> tuple[float, float]:
     """Return the least and the largest of `values`. On a GPU, the padding's 0 counts as one."""
-    if isinstance(values, Resident):
-        return -values.clipped(-math.inf, 0).largest(), values.clipped(0, math.inf).largest()
-    return float(compact(values).min()), float(compact(values).max())
+    if isinstance(values, np.ndarray):
+        values = compact(values)
+        return float(values.min()), float(values.max())
+    return -values.clipped(-math.inf, 0).largest(), values.clipped(0, math.inf).largest()
 
 
 def _by_axis(

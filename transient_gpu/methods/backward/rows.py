@@ -23,7 +23,7 @@ class Rows:
     def put(self, row: int, values: Held, goes_on: bool) -> None:
         """Set a `row` to `values` that nothing will overwrite. It `goes_on` to another stretch."""
         was_resident = self.resident.pop(row, None) is not None
-        if not isinstance(values, Resident):
+        if isinstance(values, np.ndarray):
             self.values[row] = values
         elif was_resident or (goes_on and self._has_room(values)):
             self.resident[row] = values
@@ -32,10 +32,10 @@ class Rows:
 
     def add(self, row: int, values: Held, goes_on: bool) -> None:
         """Do as `put` does, with the sum of the row and `values`."""
-        if isinstance(values, Resident) or row in self.resident:
-            self.put(row, self[row] + values, goes_on)
-        else:
+        if isinstance(values, np.ndarray) and row not in self.resident:
             self.values[row] += values
+        else:
+            self.put(row, self[row] + values, goes_on)
 
     def fetch(self, row: int) -> np.ndarray:
         """Bring a `row` to the host, and return it."""

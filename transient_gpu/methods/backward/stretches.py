@@ -263,7 +263,7 @@ class BackwardPass:
             reward = Resident(placement, plane, placement.whole)
         runs = self._carried(reward, spans, tol, True)
         for row, span, found in zip(rows, spans.tolist(), runs, strict=True):
-            if isinstance(found.values, Resident):
+            if not isinstance(found.values, np.ndarray):
                 self.placement = found.values.placement
             self.rows.add(row, found.values, goes_on=self.left[row] > 1)
             if math.isinf(span):
