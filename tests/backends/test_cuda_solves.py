@@ -201,3 +201,11 @@ def test_an_explicit_chain_by_diagonals(cuda):
     generator = stiff(70).to_scipy()
     found, expected = (tg.solve(generator, 0.02, 4899, device=device) for device in ("cuda", "cpu"))
     assert l1_errors(found, expected.probabilities)[0] < 1e-12
+
+
+def test_smooth_rates_that_are_all_but_zero(cuda):
+    """The frozen rates of collocation are so small that its shifts would overflow."""
+    queue = tg.Queue("1e-308 * exp(-t)", 0, capacity=3)
+    solution = tg.solve(queue, 0.01, device="cuda")
+    assert solution.stats.method == "radau"
+    np.testing.assert_allclose(solution.probabilities[0], [1, 0, 0, 0], atol=1e-12)

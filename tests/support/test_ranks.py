@@ -35,7 +35,7 @@ from transient_gpu.linalg.multigrid.v_cycle import LatticeCycle
 from transient_gpu.support.ranks import Ranks
 world, chain = MPI.COMM_WORLD, tg.load(sys.argv[1])
 threads = tg.support.resources.thread_count()
-assert Ranks(world).share_of_node() == (max(threads // 3, 1), world.rank)
+assert Ranks(world).share_of_node("cpu") == (max(threads // 3, 1), world.rank)
 for method in [tg.GBDF(3, 4), tg.GBDF(3, 10, tg.Direct()), tg.GBDF(2, 8)]:  # First, a spare rank.
     shared = tg.solve(chain, [1, 2], method=method, comm=world, split="shifts")
     alone = tg.solve(chain, [1, 2], method=method)

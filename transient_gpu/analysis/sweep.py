@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..chains.conversion import as_chain
+from ..driver.devices import checked_device
 from ..driver.solve import checked_times, solve
 from ..errors import ConvergenceError, DeviceError, ModelError
 from ..methods.brief import reusing_set_up
@@ -245,7 +246,9 @@ class Sweep:
     def _outcomes(
         self, numbers: list[int], ranks: Ranks, jobs: int, prepare: Callable[[], object]
     ) -> Iterable[tuple[int, Outcome]]:
-        threads, local_rank = ranks.share_of_node()
+        threads, local_rank = ranks.share_of_node(
+            checked_device(self.options.get("device", "auto"))
+        )
         if threads:
             share_node(threads, local_rank)
         if ranks.size > 1 or min(jobs, len(numbers)) < 2:

@@ -20,8 +20,8 @@ from ..support.limits import MOST_AXES
 from ..support.progress import progress_bar
 from ..support.ranks import Ranks
 from ..support.resources import require_memory
-from .devices import backend_chooser, checked_device
-from .solve import DEFAULT_TOL, checked_times, remembering, stats_of, warn_of_accuracy
+from .devices import backend_chooser, checked_device, remembering
+from .solve import DEFAULT_TOL, checked_times, stats_of, warn_of_accuracy
 
 _SPARE_COPIES = 3  # Of one time's values, while they are scaled and carried.
 
@@ -90,7 +90,7 @@ def solve_backward(
 def backward_problem(chain: Chain, times: np.ndarray, tol: float, device: str) -> Problem:
     """Return a problem with no start yet, as `methods.backward.constant.carried` takes one."""
     device, ranks = checked_device(device), Ranks(None)
-    backend = remembering(backend_chooser(device, *ranks.share_of_node()))
+    backend = remembering(backend_chooser(device, *ranks.share_of_node(device)))
     start = Snapshot(0.0, Patch((), np.zeros(())), 0.0, np.zeros(0))
     resources = backend, Counters(), ranks, device.startswith("cuda")
     return Problem(chain, start, times, min(tol, LOOSEST_TOL), [], *resources)

@@ -105,15 +105,15 @@ def save_costs(models: Mapping[str, Measured]) -> None:
     _saved_in.cache_clear()
 
 
-def saved_for(backend: Backend | str) -> Measured | None:
+def saved_for(backend: Backend) -> Measured | None:
     """Return what has been saved for the model of a back end's GPU."""
     gpu = getattr(getattr(backend, "local", backend), "gpu", None)
     return saved_costs().get(gpu.model) if gpu else None
 
 
-def costs_of(backend: Backend | str) -> Costs:
-    """Return the table for a back end. A mere name tells no model, and so gets the default."""
-    if (backend if isinstance(backend, str) else backend.name) == "cpu":
+def costs_of(backend: Backend) -> Costs:
+    """Return the table for a back end."""
+    if backend.name == "cpu":
         return CPU
     if agreed := AGREED.get():
         return agreed.table

@@ -204,7 +204,7 @@ class Ranks:
             _give_way()
         self._sending, self._receiving = [], []
 
-    def share_of_node(self, device: str = "auto") -> tuple[int | None, int]:
+    def share_of_node(self, device: str) -> tuple[int | None, int]:
         """Return this rank's threads, given those that share its CPUs, and its rank on the node.
 
         It also notes who shares the node's memory, and that of the `device` which this rank wants.

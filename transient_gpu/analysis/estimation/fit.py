@@ -91,7 +91,7 @@ def fit(
     tol, budget = checks.positive("tol", tol), checks.whole("max_evaluations", max_evaluations, 1)
     chain, solver = as_chain(model), as_method(method)
     # A GPU that is missing is reported even if no interval needs it.
-    backend_chooser(device, *ALONE.share_of_node())
+    backend_chooser(device, *ALONE.share_of_node(device))
     starts, chains = zip(*periods_of(chain), strict=True)
     periods = [derivatives_of(period) for period in chains]
     laws, start = [period.law for period in periods], _start(chain, periods, parameters)

@@ -80,7 +80,7 @@ def _expanded(leg: Leg, p: Vector, u: Vector, pairing: Pairing) -> Crossing | No
 def _prefers_steps(problem: Problem, height: float) -> bool:
     """Whether steps at this `height` are cheaper than bases."""
     chain, truncation = problem.chain, truncate(problem, float(problem.times[0]), problem.tol)
-    table = costs_of(problem.backend(chain.size).name)
+    table = costs_of(problem.backend(chain.size))
     cost = table.recurrence(truncation, 1, 1, height)
     cost *= max(height * math.sqrt(truncation.jumps) / _USUAL_WIDTH, 1)
     cost /= 1 if chain.non_oscillatory else _QUADRATURE

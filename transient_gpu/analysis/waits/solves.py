@@ -54,7 +54,7 @@ class Solves:
         self.done: list[Stats] = []
         #: Whether every error so far is a proven bound.
         self.proven = True
-        self._backend = cache(backend_chooser(self.device, *ALONE.share_of_node()))
+        self._backend = cache(backend_chooser(self.device, *ALONE.share_of_node(self.device)))
 
     def network(
         self, chain: Any, times: Any, start: Seeds, tol: float, keep: bool = False, **more: Any

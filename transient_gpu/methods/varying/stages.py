@@ -38,6 +38,9 @@ _SHIFTED_TOL = 0.1  # Beside the size of a correction. Freezing Q makes an error
 # A frozen Q serves further steps until the solves that it has added would have paid for another.
 # That costs the first number of solves, and as much more as a solve on the second number of states.
 _SET_UP_SOLVES, _SET_UP_STATES = 2, 60_000
+# A step with fewer jumps would have shifts that overflow. Its frozen Q is scaled up to this many,
+# which is just as negligible.
+_FEWEST_JUMPS = 1e-30
 _MOST_DRIFT = 0.5  # Of a frozen coefficient. One far too large would hide errors from the estimate.
 
 
@@ -158,9 +161,13 @@ class Frozen(StageSolver):
         if not self.is_stale:
             vars(self).pop("solver", None)  # Free its memory first.
             operator = self.generator.load(self.generator.chain.combined(middles))
-            self.solver, self.scale = AutoSolver().prepare(operator)(len(self.rhs)), operator.scale
+            self.solver, self.own_scale = (
+                AutoSolver().prepare(operator)(len(self.rhs)),
+                operator.scale,
+            )
             self.frozen, self.fewest, self.wasted = middles, math.inf, 0.0
         if not (self.is_stale and math.isclose(step, self.step)):
+            self.scale = max(self.own_scale, _FEWEST_JUMPS / step)
             self.step, self.shifts = step, self.scheme.diagonalised[0] / (step * self.scale)
         self.solves = 0
 
