@@ -4,8 +4,9 @@ The host time is that of a replay with empty kernels. It leaves out the time tha
 driver take for each call, and so says nothing of a GPU's speed.
 """
 
+import math
 import os
-import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -18,7 +19,7 @@ from transient_gpu.backends.cuda.kernel_source import SMALL_BLOCK
 
 from .replay import MULTIPROCESSORS, Recorder, Replayer, as_gpu
 from .report import TOL, Settings, Suite, fastest
-from .workloads import Workload, workloads
+from .workloads import workloads
 
 _METHODS = {
     "stiff-1M": ("auto", "krylov", "gbdf"),
@@ -27,7 +28,7 @@ _METHODS = {
 }
 #: The limits on stiff-1M, by "auto". A graph counts as one launch.
 LIMITS = {"launches": 600, "read-backs": 60, "host, % of CPU": 6}
-_REPLAYS = 7
+_ROUNDS = 9  # Each times the CPU and then every replay, so that a slow spell slows them all.
 
 
 def run(settings: Settings) -> Suite:
@@ -35,23 +36,22 @@ def run(settings: Settings) -> Suite:
     solves, cycles = [], []
     for name in settings.chosen(_METHODS):
         load = workloads(settings.quick)[name]
-        with patch.dict(os.environ, OMP_NUM_THREADS="1"):
-            on_cpu = partial(tg.solve, load.chain, load.time, tol=TOL, device="cpu")
-            on_cpu()
-            cpu_seconds, expected = fastest(on_cpu, most=1 if settings.quick else 5)
-        for method in _METHODS[name]:
-            found, row, loaded = _replayed(load, method, 1 if settings.quick else _REPLAYS)
-            distance = np.abs(found.probabilities - expected.probabilities).sum()
-            settings.expect(
-                distance <= 2 * TOL, f"{name} by {method} is {distance:.1e} off the CPU"
-            )
-            row |= {
-                "CPU, ms": 1e3 * cpu_seconds,
-                "host, % of CPU": row["host, ms"] / cpu_seconds / 10,
-            }
-            key = {"workload": name, "method": method}
-            solves.append({**key, "ran": found.stats.method, **row})
-            cycles += [{**key, **_described(loaded[-1])}] if loaded and method != "auto" else []
+        solve = partial(tg.solve, load.chain, load.time, tol=TOL)
+        replays = {method: _Replay(partial(solve, method=method)) for method in _METHODS[name]}
+        cpu_seconds = math.inf
+        for _ in range(1 if settings.quick else _ROUNDS):
+            with patch.dict(os.environ, OMP_NUM_THREADS="1"):
+                seconds, expected = fastest(partial(solve, device="cpu"), most=1)
+            cpu_seconds = min(cpu_seconds, seconds)
+            for replay in replays.values():
+                replay.run()
+        for method, replay in replays.items():
+            distance = np.abs(replay.solution.probabilities - expected.probabilities).sum()
+            settings.expect(distance <= 2 * TOL, f"{name} by {method} is {distance:.1e} off")
+            key, row = {"workload": name, "method": method}, replay.figures(cpu_seconds)
+            solves.append(key | row)
+            if replay.backend.cycles and method != "auto":
+                cycles.append(key | _described(replay.backend.cycles[-1]))
             if (name, method) == ("stiff-1M", "auto"):
                 check_limits(settings, row)
     yield "Launches", solves
@@ -65,35 +65,44 @@ def check_limits(settings: Settings, row: dict[str, Any]) -> None:
         settings.expect(row[column] <= limit, fault)
 
 
-def _replayed(
-    load: Workload, method: str, repeats: int
-) -> tuple[tg.Solution, dict[str, Any], list[LatticeCycle]]:
-    solve = partial(tg.solve, load.chain, load.time, tol=TOL, method=method, device="cuda:0")
-    with as_gpu(recorder := Recorder()):
-        solve()
-    times = []
-    for _ in range(repeats):
-        with as_gpu(replayer := Replayer(recorder.answers)):
-            began = time.perf_counter()
-            solution = solve()
-            times.append(time.perf_counter() - began)
-        assert not replayer.answers, "the replay has left out some read-backs"
-    counts = replayer.counts
-    row = {
-        "launches": counts["launches"],
-        "kernels": counts["kernels"],
-        "captured": counts["captured"],
-        "read-backs": counts["read_backs"],
-        "uploads": counts["uploads"],
-        "up, MB": counts["uploaded"] / 1e6,
-        "down, MB": counts["downloaded"] / 1e6,
-        "on the device, GB": recorder.traffic / 1e9,
-        "host, ms": 1e3 * min(times),
-    }
-    return solution, row, replayer.cycles
+class _Replay:
+    """A recorded `solve`, the least `seconds` of its replays, and the latest's `solution`."""
+
+    def __init__(self, solve: Callable[..., tg.Solution]) -> None:
+        self.solve, self.recorder, self.seconds = (
+            partial(solve, device="cuda:0"),
+            Recorder(),
+            math.inf,
+        )
+        with as_gpu(self.recorder):
+            self.solve()
+
+    def run(self) -> None:
+        self.backend = Replayer(self.recorder.answers)
+        with as_gpu(self.backend):
+            seconds, self.solution = fastest(self.solve, most=1)
+        assert not self.backend.answers, "the replay has left out some read-backs"
+        self.seconds = min(self.seconds, seconds)
+
+    def figures(self, cpu_seconds: float) -> dict[str, Any]:
+        counts = self.backend.counts
+        return {
+            "ran": self.solution.stats.method,
+            "launches": counts["launches"],
+            "kernels": counts["kernels"],
+            "captured": counts["captured"],
+            "read-backs": counts["read_backs"],
+            "uploads": counts["uploads"],
+            "up, MB": counts["uploaded"] / 1e6,
+            "down, MB": counts["downloaded"] / 1e6,
+            "on the device, GB": self.recorder.traffic / 1e9,
+            "host, ms": 1e3 * self.seconds,
+            "CPU, ms": 1e3 * cpu_seconds,
+            "host, % of CPU": 100 * self.seconds / cpu_seconds,
+        }
 
 
-def _described(cycle: LatticeCycle) -> dict[str, int]:
+def _described(cycle: LatticeCycle) -> dict[str, Any]:
     small = [launch for launch in cycle.launches if launch.kernel == "small_stages"]
     large = [launch for launch in cycle.launches if launch.kernel == "large_stage"]
     serial = (s.entries * -(-s.count * s.span // SMALL_BLOCK) for it in small for s in it.stages)

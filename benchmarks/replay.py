@@ -11,6 +11,7 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
@@ -201,11 +202,15 @@ def _cupy(counts: Counter[str]) -> Any:
     """Return as much of CuPy as the back end uses. It only `counts` what it is asked."""
     nodes: list[int] = []  # Of the graph that is being captured, if there is one.
 
+    def queue(kernels: int) -> None:
+        counts["launches"] += 1
+        counts["kernels"] += kernels
+
     def launch(*_: Any) -> None:
         if nodes:
             nodes[0] += 1
         else:
-            counts.update(launches=1, kernels=1)
+            queue(1)
 
     def zeros(shape: tuple[int, ...], dtype: Any) -> _Unwritten:
         array = np.empty(shape, dtype).view(_Unwritten)
@@ -222,7 +227,7 @@ def _cupy(counts: Counter[str]) -> Any:
 
         def end_capture(self) -> Any:
             counts["captured"] += (kernels := nodes.pop())
-            return SimpleNamespace(launch=lambda: counts.update(launches=1, kernels=kernels))
+            return SimpleNamespace(launch=partial(queue, kernels))
 
     properties = {"name": _MODEL.encode(), "multiProcessorCount": MULTIPROCESSORS}
     runtime = SimpleNamespace(

@@ -31,7 +31,7 @@ _CYCLES = "V-cycle", "V-cycle on aggregates"
 # The back ends add in different orders, so results may differ by this many machine epsilons.
 _ROUND_OFF = 500
 _STEPS = 2  # Of a recurrence.
-# The quick test takes two recurrences, a loop, and the real cases in double precision: four products
+# The quick test takes two recurrences, a loop, and the real double-precision cases: four products
 # and a V-cycle. Its lattice has odd and unequal sides, so that edges and padding are exercised.
 _QUICK_CASES = 8
 _QUICK_SHAPE = 131, 75
