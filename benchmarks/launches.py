@@ -4,6 +4,7 @@ The host time is that of a replay with empty kernels. It leaves out the time tha
 driver take for each call, and so says nothing of a GPU's speed.
 """
 
+import gc
 import math
 import os
 from collections.abc import Callable
@@ -43,7 +44,7 @@ def run(settings: Settings) -> Suite:
             with patch.dict(os.environ, OMP_NUM_THREADS="1"):
                 seconds, expected = fastest(partial(solve, device="cpu"), most=1)
             cpu_seconds = min(cpu_seconds, seconds)
-            for replay in replays.values():
+            for replay in [*replays.values()] * 2:  # The first finds the caches emptied.
                 replay.run()
         for method, replay in replays.items():
             distance = np.abs(replay.solution.probabilities - expected.probabilities).sum()
@@ -79,6 +80,7 @@ class _Replay:
 
     def run(self) -> None:
         self.backend = Replayer(self.recorder.answers)
+        gc.collect()  # Or this replay would be charged with the garbage of earlier solves.
         with as_gpu(self.backend):
             seconds, self.solution = fastest(self.solve, most=1)
         assert not self.backend.answers, "the replay has left out some read-backs"

@@ -164,7 +164,7 @@ class _Unwritten(np.ndarray):
 
     def get(self, out: Any = None) -> np.ndarray:
         self.counts.update(read_backs=1, downloaded=self.nbytes)
-        return np.zeros(self.shape, self.dtype)
+        return np.zeros(self.shape, self.dtype) if out is None else out
 
 
 class Replayer(CudaBackend):
@@ -184,6 +184,10 @@ class Replayer(CudaBackend):
         answer = self.answers.popleft()
         assert super().download(array).shape == answer.shape, "the replay has lost its way"
         return answer.copy()
+
+    def download_to(self, out: np.ndarray, array: Array) -> None:
+        super().download_to(out, array)
+        out[...] = self.answers.popleft()
 
     def margins(self, matrix: Array) -> tuple[np.ndarray, np.ndarray]:
         super().margins(matrix)

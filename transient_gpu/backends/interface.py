@@ -216,6 +216,10 @@ class Backend(ABC):
         self.upload(array, values)
         return array
 
+    def download_to(self, out: np.ndarray, array: Array) -> None:
+        """Write the values of `array` to `out`, which is on the host and has the same shape."""
+        out[...] = self.download(array)
+
     def parcel(self, size: int, dtype: DTypeLike) -> Parcel:
         """Allocate room for a message of `size` values."""
         return Parcel(self.zeros((size,), dtype))

@@ -51,7 +51,8 @@ CPU = Costs(
     aggregated_cycle=6,
 )
 
-# The figures that a GPU's default table is reasoned from. None of them has been measured.
+# The figures that a GPU's default table is reasoned from. No time has been measured on one.
+# The bytes of cycles and of Arnoldi steps are counted as ``python -m benchmarks launches`` does.
 _BYTE = 1 / (0.7 * 1555)  # An A100 moves up to 1,555 bytes in a nanosecond, and usually 70% of it.
 _LAUNCH, _NODE, _READ_BACK = 1e4, 3e3, 2e4  # A launch is of a kernel or a graph, from Python.
 _ENTRY = _BYTE / 5  # A byte for each state, on a lattice with the usual 5 entries for each.
@@ -65,15 +66,16 @@ CUDA = replace(
     sparse_step=24 * _ENTRY + 12 * _BYTE,  # Each entry has a value and an index.
     accumulation=16 * _BYTE,
     arnoldi_step=CPU.arnoldi_step + 14 * _LAUNCH + 2 * _READ_BACK,
-    arnoldi_state=8 * (SOLVES_PER_BASIS + 4) * _BYTE,  # Two passes over half a basis, and a few.
+    arnoldi_state=155 * _BYTE,
     krylov_output_state=8 * SOLVES_PER_BASIS * _BYTE,
-    complex_shift=1.5e6,
+    complex_shift=2e5,  # Its coarsest level is far smaller than a CPU's.
     iteration_latency=_LAUNCH + 4 * _NODE,  # One graph, with the residual, test and update.
     watched_latency=CPU.watched_latency + 6 * _LAUNCH + _READ_BACK,
     level_latency=12 * _NODE,
-    planar_cycle=90 * _ENTRY,  # The residual and the update move 20 bytes each, and the cycle 50.
-    solid_cycle=150 * _ENTRY,  # Its coarse levels are larger.
-    batch_cycle=90 * _ENTRY,
+    # One real system gets the short cycle, of which it needs a fifth more. That is included.
+    planar_cycle=19 * _BYTE,
+    solid_cycle=30 * _BYTE,
+    batch_cycle=14 * _BYTE,
     aggregated_cycle=100 * _BYTE,  # About eight passes over stored entries, on all the levels.
 )
 

@@ -76,6 +76,8 @@ class LineMatrix(NamedTuple):
     def where(self, keep: np.ndarray | slice) -> "LineMatrix":
         """Return the entries that `keep` selects."""
         out, src, offset, weight, table, tables = self
+        if isinstance(keep, np.ndarray) and keep.dtype == bool:
+            keep = np.flatnonzero(keep)  # A mask would be searched again for each array.
         return LineMatrix(out[keep], src[keep], offset[keep], weight[keep], table[keep], tables)
 
     def tidied(self) -> "LineMatrix":

@@ -10,8 +10,10 @@ import numpy as np
 from ..backends import Array, Backend
 from ..chains.distributions import Box, Patch, Scattered, relative, summed_marginals
 from ..support.ranks import ALONE
-from .regridding import Positions, Window, regrid
+from .regridding import Positions, Strided, Window, regrid
 from .uploads import Uploads
+
+_WORTH_ORDERING = 100_000  # Bytes. A GPU puts a longer vector in order faster than the host does.
 
 
 class Arrangement(Positions, Protocol):
@@ -105,10 +107,15 @@ class Placement:
 
     def write(self, vector: Array, out: np.ndarray) -> None:
         """Write the values of a device `vector` to `out`, an array over all the states."""
-        if self.ranks.size == 1:
-            self.layout.unpack(self.backend.download(vector), out)
-        else:
+        backend = self.backend
+        if self.ranks.size > 1:
             Scattered(self.whole, self.piece(vector), self.ranks).write(out)
+        elif self.is_on_gpu and _WORTH_ORDERING < 8 * self.size < backend.free_memory():
+            ordered = Window(backend.zeros(self.shape), Strided.of(self.shape), self.whole)
+            regrid(backend, ordered, self.window(vector, self.whole))
+            backend.download_to(out, ordered.vector)
+        else:
+            self.layout.unpack(backend.download(vector), out)
 
     def on_host(self, vector: Array) -> np.ndarray:
         """Return the values of a device `vector`, as a new array over all the states."""

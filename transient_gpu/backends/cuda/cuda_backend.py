@@ -70,6 +70,12 @@ class CudaBackend(Backend):
     def download(self, array: Array) -> np.ndarray:
         return self.gpu.download(array)
 
+    def download_to(self, out: np.ndarray, array: Array) -> None:
+        if out.flags.c_contiguous and out.dtype == array.dtype:
+            self.gpu.download(array, out)
+        else:
+            out[...] = self.gpu.download(array)
+
     def matvec(self, program: Program, compensated: bool = False) -> Matvec:
         return KroneckerMatvec(self.gpu, program, compensated)
 

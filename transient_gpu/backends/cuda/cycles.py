@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..interface import Array, Cycle
-from ..program import FIRST, KIND, LAST, Kind, Program
+from ..program import FIRST, KIND, LAST, START, STOP, Kind, Program
 from .gpu import Gpu
 from .graphs import Replay
 from .kernel_source import BLOCK, ITEMS, MOST_SYSTEMS, ROUND, SMALL_BLOCK, WARP, instance
-from .programs import entries_of, span_of, tiling
+from .programs import entries_of, tiling
 
 # The work of a stage is its entries at every position, and a round of loads more for each. Up to
 # this much, one multiprocessor should finish it in less time than a graph takes to start a kernel.
@@ -45,14 +45,14 @@ class Launch(NamedTuple):
 
 
 def _stages(program: Program) -> list[Stage]:
+    ops = program.ops
+    spans = ops[:, STOP] - ops[:, START]
+    entries = np.where(ops[:, KIND] <= Kind.RELAX, ops[:, LAST] - ops[:, FIRST], 1)
+    parts = (slice(s.ops.start, s.ops.stop) for s in itertools.chain(*program.passes) if s.ops)
     stages = []
-    for stage in itertools.chain(*program.passes):
-        if len(ops := program.ops[stage.ops.start : stage.ops.stop]):
-            kind = ops[0, KIND]
-            entries = int((ops[:, LAST] - ops[:, FIRST]).max()) if kind <= Kind.RELAX else 1
-            stages.append(
-                Stage(stage.ops.start, len(ops), span_of(ops), entries, kind == Kind.SOLVE)
-            )
+    for part in parts:
+        sizes = part.stop - part.start, int(spans[part].max()), int(entries[part].max())
+        stages.append(Stage(part.start, *sizes, ops[part.start, KIND] == Kind.SOLVE))
     return stages
 
 

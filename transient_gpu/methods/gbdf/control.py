@@ -156,10 +156,15 @@ class Controller:
     def _first_count(self, end: float, budget: float) -> int:
         """Guess how many windows a leap to `end` needs."""
         count = 2 + sum(budget < tight for tight in _TIGHT_BUDGETS)
-        if not self.state.time:
+        problem, each = (
+            self.scaled.problem,
+            _WINDOWS_PER_ADVECTION * budget ** (-1 / self.orders[0]),
+        )
+        # The lasting ratio takes a truncation to find, but is at most the one that may be known.
+        may_add = problem.advection_ratio is None or each * problem.advection_ratio >= 1
+        if may_add and not self.state.time:
             duration = end / self.scaled.operator.scale
-            ratio = truncate(self.scaled.problem, duration, budget).lasting_advection
-            count += int(_WINDOWS_PER_ADVECTION * ratio * budget ** (-1 / self.orders[0]))
+            count += int(each * truncate(problem, duration, budget).lasting_advection)
             self._check_pace(count)
         return count
 
