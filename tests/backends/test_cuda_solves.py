@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers.networks import stiff
 from helpers.reference import Network, exact, l1_errors
+from scipy.linalg import expm
 
 import transient_gpu as tg
 from benchmarks import replay
@@ -17,6 +18,7 @@ from transient_gpu.backends.cuda.cycles import LatticeCycle
 from transient_gpu.driver import devices
 from transient_gpu.linalg import refinement
 from transient_gpu.linalg.refinement import Refinement
+from transient_gpu.methods.krylov import arnoldi, sketch
 from transient_gpu.methods.krylov.arnoldi import Arnoldi
 from transient_gpu.methods.uniformization.chebyshev import Chebyshev
 
@@ -148,6 +150,30 @@ def test_krylov_leaves_room_for_cycles_in_double_precision(machine):
     solution = tg.solve(chain, 1e6, method=tg.Krylov(tg.Multigrid()), tol=1e-4, device="cuda")
     assert machine.kernels["small_stages<double, false>"]
     assert l1_errors(solution, tg.solve(chain, np.inf, device="cpu").probabilities.ravel()) < 1e-4
+
+
+@pytest.mark.parametrize("method", [tg.Krylov, tg.GBDF])
+def test_room_is_left_for_the_matrices_of_an_explicit_chain(machine, monkeypatch, method):
+    """They go up at the first solve, when the method has taken its vectors already."""
+    monkeypatch.setattr("transient_gpu.operators.operator._NEGLIGIBLE_BYTES", 0)
+    generator = stiff(8).to_scipy()
+    (cuda := devices.open_gpu(0)).measured(cuda.zeros((1, 8)))
+    machine.memory = machine.used[0] + 100 * 8 * 64
+    method = method(solver=tg.Aggregation())
+    solution = tg.solve(generator, 1e-3, method=method, tol=1e-3, device="cuda")
+    assert l1_errors(solution, expm(1e-3 * generator.toarray())[0]) < 1e-3
+
+
+def test_a_basis_that_is_rounded_and_sampled_and_then_gives_the_sample_up(machine, monkeypatch):
+    for name in ("_WORTH_ROUNDING", "WORTH_SAMPLING", "_MISJUDGED"):
+        monkeypatch.setattr(arnoldi, name, 0)
+    monkeypatch.setattr(sketch, "_GRANULES", 16)
+    inversions = spy(monkeypatch, machine, Arnoldi, "_invert_gram")
+    chain = stiff(15)
+    start = np.full(chain.shape, 1 / chain.size)
+    solution = tg.solve(chain, 0.1, start, method="krylov", tol=1e-5, device="cuda")
+    assert inversions and machine.kernels["dots<float>"]
+    assert l1_errors(solution, expm(0.1 * chain.to_scipy().toarray()).mean(axis=0)) < 1e-5
 
 
 @pytest.mark.parametrize("chain", [stiff(127), tandem(24)], ids=["planar", "solid"])

@@ -78,7 +78,7 @@ class ndarray:
         raise TypeError("the truth of a device array would synchronise")
 
     def __getitem__(self, key):
-        if not isinstance(key, int | np.integer | slice | tuple):
+        if not isinstance(key, int | np.integer | slice | tuple | None):
             raise TypeError("indexing by arrays would allocate")
         key = key if isinstance(key, tuple) else (key,)
         return ndarray(self._machine, self._allocation, self._values[(*key, ...)])

@@ -84,6 +84,9 @@ class AutoSolver(LinearSolver):
     def vectors_per_plane(self) -> float:
         return Multigrid().vectors_per_plane()
 
+    def matrix_bytes(self, chain: Chain) -> float:
+        return (Multigrid() if suits_halving(chain) else Aggregation()).matrix_bytes(chain)
+
     def prepare(self, operator: Operator) -> SolverFactory:
         fallbacks = _Fallbacks(operator, self.factorises)
         return lambda planes: _Escalating(fallbacks, planes)

@@ -8,9 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array
+from ..chains import Chain
 from ..operators.operator import Operator
 from ..support import checks
 from ..support.ranks import Ranks
+
+# The bytes of an explicit chain's plain and compensated products, in compressed sparse rows.
+_PRODUCTS_PER_TRANSITION, _PRODUCTS_PER_STATE = 36, 28
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,19 @@ class LinearSolver(ABC):
     @abstractmethod
     def vectors_per_plane(self) -> float:
         """Return the workspace needed, in double-precision vectors per plane of solutions."""
+
+    def matrix_bytes(self, chain: Chain) -> float:
+        """Estimate the memory of the matrices that its solves store on the device."""
+        if chain.is_lazy:
+            return 0
+        return _PRODUCTS_PER_TRANSITION * chain.nnz + _PRODUCTS_PER_STATE * chain.size
+
+    def room(self, operator: Operator) -> float:
+        """Return the planes that may be allocated, beside the matrices that a GPU gets later."""
+        room = operator.room()
+        if operator.is_on_gpu and (later := self.matrix_bytes(operator.chain)):
+            room *= 1 - later / operator.ranks.size / max(operator.backend.free_memory(), 1)
+        return room
 
     @abstractmethod
     def prepare(self, operator: Operator) -> SolverFactory:

@@ -18,6 +18,7 @@ from functools import partial
 import numpy as np
 
 from ...backends.sweeps import Sweeps
+from ...chains import Chain
 from ...operators.operator import Operator
 from ...support.resources import require_memory
 from ..anderson import DEPTH
@@ -35,6 +36,7 @@ _SETTLED, _MOST_ROUNDS = 0.35, 6
 _SWEEPS = 2  # On each level of a nonlinear cycle, down and up.
 _SIMILAR_SHIFTS = 30  # One set of weights serves shifts within this factor of its own.
 _BYTES_PER_TRANSITION, _BYTES_PER_STATE = 40, 100  # At the peak of the set-up.
+_SWEEPS_PER_TRANSITION, _SWEEPS_PER_STATE = 20, 60  # The bytes of all levels on the device.
 _USUAL_CONTRACTION = 0.6  # A cycle that leaves more of the error has met a mode that it misses.
 
 
@@ -67,6 +69,10 @@ class Aggregation(LinearSolver):
 
     def vectors_per_plane(self) -> float:
         return 5 + 2 * DEPTH
+
+    def matrix_bytes(self, chain: Chain) -> float:
+        levels = _SWEEPS_PER_TRANSITION * chain.nnz + _SWEEPS_PER_STATE * chain.size
+        return super().matrix_bytes(chain) + levels
 
     def refinement_options(self, operator: Operator) -> RefinementOptions:
         """Say how to iterate. The levels are built once the shifts are known."""

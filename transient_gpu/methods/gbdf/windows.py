@@ -72,7 +72,7 @@ class Diagonal(Window):
         self.ranks, count = scaled.problem.ranks.shifts, len(self.poles)
         self.most_iterations = 0
         # Every rank must split the poles alike, so all go by the one with the least memory.
-        room = min(self.ranks.gather("room", self.operator.room()))
+        room = min(self.ranks.gather("room", solvers.settings.room(self.operator)))
         each, systems = 2 * (1 + solvers.vectors_per_plane), -(-count // self.ranks.size)
         if room < each * systems + 1:
             systems = int(np.clip((room - 2 * _FEWEST_ROWS) // each, 1, systems))

@@ -145,7 +145,7 @@ class Krylov(Implicit):
 
     def _run(self, scaled: ScaledProblem) -> "_Run":
         settings = self.solver or AutoSolver()
-        solver, room = settings.prepare(scaled.operator)(1), scaled.operator.room()
+        solver, room = settings.prepare(scaled.operator)(1), settings.room(scaled.operator)
         # The solver allocates later. With little room it does without acceleration.
         room -= max(min(settings.vectors_per_plane() + 1, room / 3), _OTHER_VECTORS)
         capacity = int(min(max(room, _FEWEST_STEPS), self.max_vectors))
