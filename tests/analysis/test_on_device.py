@@ -230,20 +230,28 @@ def test_a_rare_event_by_implicit_steps(moved, monkeypatch):
     assert moved(check_rare_event, 2, 0.3, carriers.EULER).tolist() == [len(runs)] * 2
 
 
+def check_race(count):
+    chain, target, ends = day(count), B >= 11, (B >= 11) | (A >= 3)
+    found = tg.first_passage(chain, math.inf, "b >= 11", avoid="a >= 3", rtol=1e-6, device="cuda")
+    rates = generators(chain)
+    chances = np.linalg.solve(np.where(ends[:, None], np.eye(SIZE), rates[-1]), target)
+    assert "layers" in found.stats.method
+    assert found.probability[0] == pytest.approx(evolved(rates, START, ends) @ chances, 1e-6)
+
+
 def test_the_chance_of_ever_winning_a_race(stays, monkeypatch):
     monkeypatch.setattr(settling, "suits_iteration", lambda chain: True)
-    target, ends = B >= 11, (B >= 11) | (A >= 3)
+    stays(check_race, downloads=2)
 
-    def run(count):
-        chain = day(count)
-        found = tg.first_passage(chain, math.inf, "b >= 11", avoid="a >= 3", **options)
-        rates = generators(chain)
-        chances = np.linalg.solve(np.where(ends[:, None], np.eye(SIZE), rates[-1]), target)
-        assert "layers" in found.stats.method
-        assert found.probability[0] == pytest.approx(evolved(rates, START, ends) @ chances, 1e-6)
 
-    options = {"rtol": 1e-6, "device": "cuda"}
-    stays(run, downloads=2)
+def test_a_race_if_the_device_gains_room_midway(machine, monkeypatch):
+    monkeypatch.setattr(settling, "suits_iteration", lambda chain: True)
+    monkeypatch.setattr(vectors, "_ROOM", math.inf)
+    step = settling.Layered.step
+    monkeypatch.setattr(
+        settling.Layered, "step", lambda *a: monkeypatch.setattr(vectors, "_ROOM", 0) or step(*a)
+    )
+    check_race(1)
 
 
 def test_a_mean_time(stays):

@@ -82,7 +82,7 @@ def _iterated(
         found = solver.step(found, shift, live, lambda x: allowed(x) / MOST_ROUNDS)
         values = found.values
         before, left, enough = left, total(values, moving), allowed(values)
-        ended += still * values
+        ended = ended + still * values  # Not in place, since only one may be on a GPU.
         if left <= enough:
             problem.counters.ran(solver.name)
             missing = left + found.absolute
