@@ -3,6 +3,7 @@
 import sys
 import warnings
 
+import numpy as np
 import pytest
 from helpers.networks import stiff
 
@@ -22,6 +23,48 @@ def device_taken(side=40):
 def test_auto_takes_a_gpu_only_for_large_problems(machine, large_enough):
     assert (device_taken(20), machine.log) == ("cpu", [])
     assert device_taken() == "cuda:0"
+
+
+def filling(arrivals):
+    """Return a model on 1,200 states, in which x counts the `arrivals`."""
+    moves = [tg.Transition({"x": 1}, arrivals), tg.Transition({"x": -1, "y": 1}, "x > 38")]
+    return tg.Model({"x": (0, 39), "y": (0, 29)}, moves)
+
+
+#: On the first 10 values of x, whose mean is 4.5.
+SPREAD = np.pad(np.full((10, 30), 1 / 300), [(0, 30), (0, 0)])
+MANY_REWARDS = [f"x + y / {k}" for k in range(1, 21)]
+
+
+@pytest.fixture
+def barely_enough(machine, large_enough):
+    """Leaves the GPU 35 vectors of `filling`, a few more than "auto" asks of it."""
+    assert devices.trusted_gpu(0)
+    machine.memory = machine.used[0] + 35 * 8 * SPREAD.size
+
+
+@pytest.mark.usefixtures("barely_enough")
+@pytest.mark.parametrize(
+    "arrivals, rewards, method",
+    [("2 * t", ["x + y"], "auto"), ("1", MANY_REWARDS, "uniformization")],
+)
+def test_auto_leaves_a_gpu_that_has_no_room_for_the_method(arrivals, rewards, method):
+    start = 0.999999 * SPREAD + 0.000001 / SPREAD.size  # So that no box is smaller.
+    problem = filling(arrivals), 1, start
+    options = {"rewards": rewards, "accumulate": True, "method": method}
+    found = tg.solve(*problem, **options)
+    assert found.stats.device == "cpu"
+    assert found.expected[rewards[0]][0] == pytest.approx(4.5 + 1 + 14.5, abs=1e-4)
+    with pytest.raises(MemoryError, match="needs about"):
+        tg.solve(*problem, **options, device="cuda")
+
+
+@pytest.mark.usefixtures("barely_enough")
+def test_rewards_at_instants_take_one_vector_each():
+    found = tg.solve(filling("1"), 1, SPREAD, rewards=MANY_REWARDS, keep_probabilities=False)
+    assert found.stats.device == "cuda:0"
+    means = [found.expected[reward][0] for reward in MANY_REWARDS]
+    np.testing.assert_allclose(means, 5.5 + 14.5 / np.arange(1, 21), atol=1e-6)
 
 
 def test_auto_is_quiet_without_a_gpu(machine, large_enough, monkeypatch):

@@ -228,7 +228,9 @@ class Integrator(Method):
             loaded.chain is chain and (loaded.space, loaded.ranks) == (problem.space, ranks)
         ):
             counters.loaded = loaded = None  # Its memory is freed before the next one needs any.
-        backend = loaded.backend if loaded else problem.backend(-(-chain.size // ranks.size))
+        share = -(-chain.size // ranks.size)
+        needed = 8 * share * self._vectors(problem, on_gpu=True)
+        backend = loaded.backend if loaded else problem.backend_with_room(share, needed)
         if ranks.size == 1:
             warn_if_insisted(problem, chain, self.name)
         self._require_room(problem, chain, backend, ranks)
@@ -244,12 +246,15 @@ class Integrator(Method):
         counters.loaded = None if chain.is_lazy else operator
         return operator
 
+    def _vectors(self, problem: Problem, on_gpu: bool) -> float:
+        """Count the vectors that a `problem` needs. A GPU also keeps each reward as it came."""
+        return self.fewest_vectors() + (1 + on_gpu) * len(problem.rewards)
+
     def _require_room(self, problem: Problem, chain: Chain, backend: Backend, ranks: Ranks) -> None:
         what = f"solving {chain.size:,} states by {self.name}"
         what += f", on each of {ranks.size} ranks," if ranks.size > 1 else ""
         remedy = "use smaller capacities, or a machine with more memory"
-        copies = 1 if backend.name == "cpu" else 2  # A GPU also keeps each reward as it came.
-        whole = 8 * chain.size * (self.fewest_vectors() + copies * len(problem.rewards))
+        whole = 8 * chain.size * self._vectors(problem, on_gpu=backend.name != "cpu")
         set_up = 0 if problem.counters.loaded else setup_bytes(chain)
         # A rank loads only its own rows of an explicit chain, but every factor of a lazy one.
         set_up /= 1 if chain.is_lazy else ranks.size

@@ -171,6 +171,17 @@ class Problem:
         """Whether a `chain` is large enough for its states to be split."""
         return chain.size >= self.least_split
 
+    def backend_with_room(self, states: int, needed: float) -> Backend:
+        """Return the back end for so many `states`, on which the work has `needed` bytes.
+
+        If a GPU lacks that room on any rank, and the user has not asked for one, it is the CPU.
+        """
+        backend = self.backend(states)
+        if backend.name == "cpu" or self.needs_gpu:
+            return backend
+        has_room = all(self.ranks.gather("has room", needed <= backend.free_memory()))
+        return backend if has_room else self.backend(1)
+
     def but(self, **changes: Any) -> "Problem":
         """Do as `dataclasses.replace` does, in a small part of the time that a period may take."""
         problem = object.__new__(Problem)

@@ -106,14 +106,22 @@ class Resident(Distribution):
         return self.placement.marginals(self.vector)
 
     def expected(self, rewards: Sequence[np.ndarray]) -> np.ndarray:
-        # A GPU's `uploads` remember the rewards, and forget those that are not used again.
-        loaded = dict(self.loaded) if self.is_on_gpu else self.loaded
+        if not len(rewards):
+            return np.zeros(0)
         self.placement.uploads.expect(len(rewards))
-        for reward in rewards:
-            if id(reward) not in loaded:
-                loaded[id(reward)] = reward, rewards_on_device(self.placement, [reward], self.box)
-        planes = [loaded[id(reward)][1] for reward in rewards]
-        return reward_products(self.placement, self.vector, planes)[0]
+        backend = self.placement.backend
+        means = backend.zeros((len(rewards),))
+        for number, reward in enumerate(rewards):
+            backend.dots(means[number : number + 1], self.vector, self._plane(reward))
+        return backend.download(means)
+
+    def _plane(self, reward: np.ndarray) -> Array:
+        if id(reward) in self.loaded:
+            return self.loaded[id(reward)][1]
+        plane = rewards_on_device(self.placement, [reward], self.box)
+        if not self.is_on_gpu:  # A GPU's `uploads` have it, and a second copy would take room.
+            self.loaded[id(reward)] = reward, plane
+        return plane
 
     def weighted_marginal(self, axis: int, weights: Sequence[np.ndarray]) -> np.ndarray:
         factors = [np.ones(len(w)) if k == axis else w for k, w in enumerate(weights)]

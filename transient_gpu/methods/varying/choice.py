@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ...backends import Backend
 from ...backends.interface import EPSILON
 from ...chains import Chain
 from ...chains.distributions import Box, Distribution, Patch
 from ...chains.formulas import varies
+from ...chains.varying import VaryingChain
 from ...operators.factory import setup_bytes
 from ...support.resources import require_memory
 from ..problem import Problem
@@ -33,6 +35,13 @@ _SERIES_BYTES_PER_ENTRY = 100  # Sorting the entries takes far more memory than 
 _VECTORS = 70  # The planes of collocation, and the workspace of its shifted systems.
 
 
+def backend_for(problem: Problem, chain: VaryingChain) -> Backend:
+    """Return the back end for a `chain` on one box, whose terms must be loaded on it too."""
+    operators = sum(setup_bytes(own) for own in (chain.frame, *(t.chain for t in chain.terms)))
+    rewards = 2 * 8 * chain.size * len(problem.rewards)  # As they came, and in the layout.
+    return problem.backend_with_room(chain.size, _collocation_bytes(chain) + operators + rewards)
+
+
 def stepper_for(
     problem: Problem, generator: VaryingGenerator, start: Distribution, box: Box, ends: np.ndarray
 ) -> tuple[Stepper, float]:
@@ -57,7 +66,7 @@ def stepper_for(
         inside = Patch(box, start.part(box).within(box).spread(chain.shape))
         stepper = Taylor(generator, inside, problem.rewards)
     else:
-        _require(8 * chain.size * _VECTORS + 2 * setup_bytes(chain.frame), generator)
+        _require(_collocation_bytes(chain), generator)
         generator.compensated = EPSILON * rate * length > _LEAK_SHARE * problem.budget
         solver = Banded(generator, *thin) if thin else Frozen(generator, problem.counters)
         stepper = Collocation(generator, solver, start, box, problem.rewards)
@@ -76,6 +85,10 @@ def _collocation_cost(chain: Chain, thin: tuple[np.ndarray, int] | None) -> floa
     """Return the cost of the longest panel."""
     (fixed, each), band = (_BANDED_STEP, thin[1]) if thin else (_FROZEN_STEP, 1)
     return _STEPS_PER_PANEL * (fixed + each * chain.size * band**2)
+
+
+def _collocation_bytes(chain: VaryingChain) -> float:
+    return 8 * chain.size * _VECTORS + 2 * setup_bytes(chain.frame)
 
 
 def _require(needed: float, generator: VaryingGenerator) -> None:

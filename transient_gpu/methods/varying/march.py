@@ -24,7 +24,7 @@ from ..method import Method
 from ..problem import Problem, Snapshot
 from ..truncation.rim import with_rim
 from .boxes import Boxes
-from .choice import stepper_for
+from .choice import backend_for, stepper_for
 from .generator import VaryingGenerator
 from .pieces import Piece
 
@@ -175,7 +175,7 @@ class _March:
         if self.box != self.boxes.whole:
             chain = chain.mapped(partial(with_rim, box=self.box))
         require_memory(8 * chain.size, "the states that hold the mass", "use smaller capacities")
-        backend = self.problem.backend(chain.size)
+        backend = backend_for(self.problem, chain)
         generator = VaryingGenerator(chain, self.inside, backend, self.problem.space)
         generator.frame.uploads = self.problem.counters.uploads
         self.problem.counters.used(generator.backend)
