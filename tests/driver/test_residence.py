@@ -366,6 +366,12 @@ def test_smooth_rates_backwards(stays, text):
     stays(run, 1, 2)
 
 
+def test_smooth_rates_that_are_subnormal(machine):
+    model = tg.Model({"x": (0, 39)}, [tg.Transition({"x": 1}, "exp(-709 - 40 * t)")])
+    found = tg.solve_backward(model, 1, "x * cos(t)", accumulate=True, **OPTIONS)
+    np.testing.assert_allclose(found.values[0], np.arange(40) * math.sin(1), atol=39 * TOL)
+
+
 def test_smooth_rates_on_a_box_that_moves(stays, caplog):
     moves = {
         "in": tg.Transition({"x": 1}, "8 * t"),

@@ -41,6 +41,9 @@ _SET_UP_SOLVES, _SET_UP_STATES = 2, 60_000
 # A step with fewer jumps would have shifts that overflow. Its frozen Q is scaled up to this many,
 # which is just as negligible.
 _FEWEST_JUMPS = 1e-30
+# A coefficient that adds up to less over a step, as in the tail of a pulse, is frozen as 0. The
+# rates might otherwise be subnormal, and so have no reciprocal to scale them by.
+_VANISHING = 1e-200
 _MOST_DRIFT = 0.5  # Of a frozen coefficient. One far too large would hide errors from the estimate.
 
 
@@ -153,6 +156,7 @@ class Frozen(StageSolver):
     def prepare(self, step: float, coefficients: Sequence[np.ndarray]) -> None:
         # In the middle of its range, no coefficient is off by as much as its frozen value.
         middles = [(c.min(axis=0) + c.max(axis=0)) / 2 for c in coefficients]
+        middles = [middle * (middle * step > _VANISHING) for middle in middles]
         self.fewest = min(self.fewest, self.solves) if self.frozen else math.inf
         self.wasted += max(self.solves - self.fewest, 0)
         pairs = zip(middles, self.frozen, strict=False)
@@ -161,10 +165,8 @@ class Frozen(StageSolver):
         if not self.is_stale:
             vars(self).pop("solver", None)  # Free its memory first.
             operator = self.generator.load(self.generator.chain.combined(middles))
-            self.solver, self.own_scale = (
-                AutoSolver().prepare(operator)(len(self.rhs)),
-                operator.scale,
-            )
+            self.solver = AutoSolver().prepare(operator)(len(self.rhs))
+            self.own_scale = operator.scale
             self.frozen, self.fewest, self.wasted = middles, math.inf, 0.0
         if not (self.is_stale and math.isclose(step, self.step)):
             self.scale = max(self.own_scale, _FEWEST_JUMPS / step)
