@@ -5,7 +5,9 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers.networks import stiff
+from scipy.sparse.linalg import expm_multiply
 
 import transient_gpu as tg
 from transient_gpu.driver import devices
@@ -106,3 +108,19 @@ def test_check_reports_each_kernel(cuda, cli):
     code, out, _ = cli("check", "--side", 12)
     assert (code, "WRONG" in out) == (0, False)
     assert all(word in out for word in ("numba", "threads", "cuda:0", "V-cycle", "GB/s"))
+
+
+@pytest.mark.parametrize("method", ["uniformization", "krylov"])
+def test_a_gpu_must_have_room_for_an_explicit_matrix(machine, large_enough, method):
+    rates = sp.random_array((1200, 1200), density=0.05, rng=0).toarray()
+    generator = rates - np.diag(rates.sum(axis=1))
+    assert devices.trusted_gpu(0)
+    machine.memory = machine.used[0] + 45 * 8 * 1200
+    solution = tg.solve(sp.csr_array(generator), 0.1, method=method, tol=1e-4)
+    assert solution.stats.device == "cpu"
+    assert (
+        abs(solution.probabilities[0] - expm_multiply(0.1 * generator.T, np.eye(1200)[0])).sum()
+        < 1e-4
+    )
+    with pytest.raises(MemoryError, match="on cuda:0 needs about"):
+        tg.solve(sp.csr_array(generator), 0.1, method=method, device="cuda")

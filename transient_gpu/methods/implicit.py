@@ -21,6 +21,7 @@ from ..backends import Array
 from ..chains import Chain
 from ..chains.distributions import Box
 from ..errors import ConvergenceError
+from ..linalg.auto_solver import AutoSolver
 from ..linalg.solver import LinearSolver
 from ..support.resources import lack_of_memory
 from .backward.limit import LimitValues
@@ -49,6 +50,9 @@ class Implicit(Integrator):
 
     def fit(self, chain: Chain) -> Fit:
         return implicit_fit(chain, self.solver)
+
+    def matrix_bytes(self, chain: Chain) -> float:
+        return (self.solver or AutoSolver()).matrix_bytes(chain)
 
     @abstractmethod
     def integrate(self, scaled: ScaledProblem) -> Iterator[State]:

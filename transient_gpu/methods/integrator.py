@@ -35,6 +35,7 @@ _NOTHING_HAPPENS = 1e-30  # Below this many expected jumps, the start itself is 
 # The budget is spread over the logarithm of time for at most this ratio of times. Most chains
 # settle within it, and then make almost no more error.
 _WIDEST_RATIO = 1e6
+_BYTES_PER_ENTRY = 12  # A rate and its column.
 _Item = TypeVar("_Item")
 
 
@@ -125,6 +126,10 @@ class Integrator(Method):
     @abstractmethod
     def fewest_vectors(self) -> float:
         """Return the least memory that the method can work in, in vectors."""
+
+    def matrix_bytes(self, chain: Chain) -> float:
+        """Estimate the memory of the matrices that the method stores on a GPU."""
+        return 0 if chain.is_lazy else _BYTES_PER_ENTRY * (chain.nnz + chain.size)
 
     @abstractmethod
     def march(self, scaled: ScaledProblem) -> Iterator[State]:
@@ -229,7 +234,7 @@ class Integrator(Method):
         ):
             counters.loaded = loaded = None  # Its memory is freed before the next one needs any.
         share = -(-chain.size // ranks.size)
-        needed = 8 * share * self._vectors(problem, on_gpu=True)
+        needed = 8 * share * self._vectors(problem, True) + self.matrix_bytes(chain) / ranks.size
         backend = loaded.backend if loaded else problem.backend_with_room(share, needed)
         if ranks.size == 1:
             warn_if_insisted(problem, chain, self.name)
@@ -264,6 +269,7 @@ class Integrator(Method):
         else:
             require_memory(set_up + 16 * chain.size / ranks.size, what, remedy)
             free = min(problem.ranks.slabs.gather("device", backend.free_memory()))
+            whole += 0 if problem.counters.loaded else self.matrix_bytes(chain)
             require_memory(whole / ranks.size, f"{what} on {backend.name}", remedy, free, if_split)
 
 
