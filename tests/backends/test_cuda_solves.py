@@ -21,6 +21,7 @@ from transient_gpu.linalg.refinement import Refinement
 from transient_gpu.methods.krylov import arnoldi, sketch
 from transient_gpu.methods.krylov.arnoldi import Arnoldi
 from transient_gpu.methods.uniformization.chebyshev import Chebyshev
+from transient_gpu.operators.factory import load_operator
 
 NETWORKS = {
     "overflow": Network([tg.Queue(r, 8, capacity=n, servers=5) for r, n in [(42, 22), (36, 17)]]),
@@ -235,3 +236,16 @@ def test_smooth_rates_that_are_all_but_zero(cuda):
     solution = tg.solve(queue, 0.01, device="cuda")
     assert solution.stats.method == "radau"
     np.testing.assert_allclose(solution.probabilities[0], [1, 0, 0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+@pytest.mark.parametrize("clipped", [False, True])
+def test_a_long_vector_is_put_in_order_on_the_device(machine, explicit, clipped):
+    chain = tg.SparseChain(stiff(115).to_scipy()) if explicit else tandem(24)
+    operator = load_operator(chain, cuda := devices.open_gpu(0))
+    values = np.random.default_rng(0).normal(size=chain.shape)
+    vector = cuda.array(operator.layout.pack(values)[None])
+    for out in np.empty(chain.shape), np.empty((*chain.shape, 2))[..., 0]:
+        operator.write(vector, out, clipped)
+        np.testing.assert_array_equal(out, values.clip(0) if clipped else values)
+    assert machine.kernels["regrid"] and bool(machine.kernels["clip"]) == clipped

@@ -86,6 +86,11 @@ class Distribution(ABC):
     def write(self, out: np.ndarray) -> None:
         """Write the probabilities to `out`, which has the shape of the box."""
 
+    def write_clipped(self, out: np.ndarray) -> None:
+        """Do as `write` does, with 0 in the place of what is negative."""
+        self.write(out)
+        np.maximum(out, 0.0, out=out)
+
     @abstractmethod
     def marginals(self) -> list[np.ndarray]:
         """Return the marginal of each axis, over the box."""

@@ -89,9 +89,8 @@ class Recorder:
                 self.spool.write(rows, distribution, self.chain.shape, self.ranks)
         else:
             values = self.probabilities[rows[0]][slices(box)]
-            distribution.write(values)
             # The true values are not negative, so clipping at 0 can only reduce the error.
-            np.maximum(values, 0.0, out=values)
+            distribution.write_clipped(values)
             for row in rows[1:]:
                 self.probabilities[row][slices(box)] = values
             distribution = Patch(box, values)

@@ -78,7 +78,7 @@ class Elimination:
         return Gth(self.matrix, self.pattern, self.tree, (shift, exponent))
 
 
-def _kept(function: Callable[[Chain], _Result]) -> Callable[[Chain], _Result]:
+def once_per_chain(function: Callable[[Chain], _Result]) -> Callable[[Chain], _Result]:
     """Keep each result of `function` for as long as its chain lives."""
     results: dict[int, _Result] = {}
 
@@ -92,7 +92,7 @@ def _kept(function: Callable[[Chain], _Result]) -> Callable[[Chain], _Result]:
     return once
 
 
-@_kept
+@once_per_chain
 def plan_of(chain: Chain) -> Elimination:
     """Return the elimination of `chain`."""
     return Elimination(chain)
@@ -113,7 +113,7 @@ def takes_more_than(chain: Chain, operations: float) -> bool:
     return broad or plan_of(chain).operations > operations
 
 
-@_kept
+@once_per_chain
 def _breadth(chain: Chain) -> int:
     """Guess the size of the dense block that elimination ends in.
 

@@ -90,6 +90,9 @@ class Resident(Distribution):
     def write(self, out: np.ndarray) -> None:
         self.placement.write(self.vector, out)
 
+    def write_clipped(self, out: np.ndarray) -> None:
+        self.placement.write(self.vector, out, clipped=True)
+
     def part(self, box: Box) -> Patch:
         return self.in_parts().part(box)
 

@@ -11,6 +11,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..support.distinct import distinct
 from .layout import Layout
 from .lines import LineMatrix
 
@@ -38,7 +39,8 @@ def colour_lines(layout: Layout, jumps: LineMatrix, changes: np.ndarray | None) 
     odd = [at % 2 for at in np.unravel_index(np.arange(layout.lines), sizes)]
     if changes is None:
         parities = sum(bit << axis for axis, bit in enumerate(odd))
-        changes = np.unique(parities[jumps.out] ^ parities[jumps.src])  # type: ignore[index]
+        changes = parities[jumps.out] ^ parities[jumps.src]  # type: ignore[index]
+        changes = changes[distinct(changes)[0]]
     colours = np.zeros(layout.lines, int)
     for code, bit in zip(_codes(changes, len(odd)), odd, strict=True):
         colours ^= code * bit

@@ -105,17 +105,22 @@ class Placement:
             values = np.random.default_rng(self.ranks.rank).standard_normal(shape)
             self.put(vector, Patch(self.own, values))
 
-    def write(self, vector: Array, out: np.ndarray) -> None:
-        """Write the values of a device `vector` to `out`, an array over all the states."""
-        backend = self.backend
-        if self.ranks.size > 1:
-            Scattered(self.whole, self.piece(vector), self.ranks).write(out)
-        elif self.is_on_gpu and _WORTH_ORDERING < 8 * self.size < backend.free_memory():
+    def write(self, vector: Array, out: np.ndarray, clipped: bool = False) -> None:
+        """Write a device `vector` to `out`, an array over all the states, `clipped` at 0 or not."""
+        backend, is_whole = self.backend, self.ranks.size == 1
+        if is_whole and self.is_on_gpu and _WORTH_ORDERING < 8 * self.size < backend.free_memory():
             ordered = Window(backend.zeros(self.shape), Strided.of(self.shape), self.whole)
             regrid(backend, ordered, self.window(vector, self.whole))
+            if clipped:
+                backend.clip(ordered.vector, 0, math.inf)
             backend.download_to(out, ordered.vector)
-        else:
+            return
+        if is_whole:
             self.layout.unpack(backend.download(vector), out)
+        else:
+            Scattered(self.whole, self.piece(vector), self.ranks).write(out)
+        if clipped:
+            np.maximum(out, 0.0, out=out)
 
     def on_host(self, vector: Array) -> np.ndarray:
         """Return the values of a device `vector`, as a new array over all the states."""

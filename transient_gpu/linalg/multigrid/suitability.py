@@ -13,6 +13,7 @@ import numpy as np
 
 from ...chains import Chain
 from ...chains.factors import Factor
+from ..elimination import once_per_chain
 
 # Each level halves only a few axes, so on more than these, aggregates need far fewer levels.
 _MOST_AXES = 5
@@ -27,11 +28,16 @@ def suits_halving(chain: Chain) -> bool:
         return False
     if all(len(event.factors) < 2 for event in chain.events):
         return True
+    return _least_diffusion(chain) >= _LEAST_DIFFUSION
+
+
+@once_per_chain
+def _least_diffusion(chain: Chain) -> float:
     tensor = _diffusion(chain)
     moving = np.flatnonzero(tensor.diagonal())
     scale = np.sqrt(tensor.diagonal()[moving])
     scaled = tensor[np.ix_(moving, moving)] / scale / scale[:, None]
-    return bool(np.linalg.eigvalsh(scaled).min(initial=1) >= _LEAST_DIFFUSION)
+    return float(np.linalg.eigvalsh(scaled).min(initial=1))
 
 
 def _diffusion(chain: Chain) -> np.ndarray:
