@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The costs that a developer has saved for a GPU must not steer the tests.
 os.environ["TRANSIENT_GPU_COSTS"] = os.path.join(os.path.dirname(__file__), "no-saved-costs.json")
 
+import logging
 import shutil
 import sys
 from pathlib import Path
@@ -72,6 +73,9 @@ def cli(monkeypatch, capsys):
     import warnings
 
     from transient_gpu.cli import main
+
+    # Whether a test meets a kernel that is not in the cache yet depends on those before it.
+    monkeypatch.setattr(logging.getLogger("transient_gpu.support.compiler"), "disabled", True)
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["transient-gpu", *map(str, arguments)])

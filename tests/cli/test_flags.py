@@ -35,6 +35,7 @@ ELSEWHERE = {
     "cli/test_gradient.py": ("gradient",),
     "cli/test_fit_command.py": ("fit",),
     "cli/test_check.py": ("check",),
+    "cli/test_first_look.py": ("describe",),
     "driver/test_pieces.py": ("solve",),
 }
 GENERATOR = Network([FRONT, BACK]).generator()

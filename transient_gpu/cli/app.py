@@ -11,6 +11,8 @@ from ..version import __version__
 from .backward import backward
 from .check import check
 from .console import opened_console
+from .describing import describe
+from .examples import examples_of
 from .fitting import fit
 from .gradient import gradient
 from .mean_time import mean_time
@@ -31,8 +33,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _QUESTIONS = backward, waiting, staff, mean_time, query, gradient, fit
-for command in (solve, *_QUESTIONS, sweep, check):
-    app.command(cls=Command)(command)
+for command in (describe, solve, *_QUESTIONS, sweep, check):
+    app.command(cls=Command, epilog=examples_of(command.__name__.replace("_", "-")))(command)
 
 
 def _show_version(wanted: bool) -> None:

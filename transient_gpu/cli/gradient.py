@@ -8,6 +8,7 @@ from typer import Option
 from ..analysis.gradients.gradient import gradient as find_gradient
 from . import options as flags
 from .questions import question
+from .tables import work
 
 _Parameters = Annotated[
     list[str] | None,
@@ -49,5 +50,5 @@ def gradient(
         times = table.pop("time")
         columns = {"": list(table)}
         columns |= {f"t={t:.12g}": [own[k] for own in table.values()] for k, t in enumerate(times)}
-    text = f"By {stats.method} on {stats.device} in {stats.seconds:.3g} seconds; the error is a "
+    text = f"By {work(stats)}; the error is a "
     asked.report.answer(found, text + "relative estimate.", columns)

@@ -91,4 +91,5 @@ def query(
 
 def _show(found: Any, chain: Chain, report: Report) -> None:
     kind = "a bound" if found.error_is_bound else "an estimate"
-    report.answer(found, f"{chain.size:,} states; each error is {kind}, in its value's units.")
+    text = f"{chain.size:,} states; each error is {kind}, in its value's units."
+    report.answer(found, text, scales={"value": 1})

@@ -9,6 +9,7 @@ from ..chains import Chain
 from ..output.answer import SUFFIXES, Answer
 from ..support.atomic import checked_output
 from .console import write
+from .digits import Scales, known
 from .tables import print_columns, saved_first
 
 
@@ -36,14 +37,19 @@ class Report:
         return saved or (self.plot is not None and is_plane)
 
     def answer(
-        self, answer: Answer, summary: str = "", shown: Any = None, save: Any = None
+        self,
+        answer: Answer,
+        summary: str = "",
+        shown: Any = None,
+        save: Any = None,
+        scales: Scales | None = None,
     ) -> None:
         """Save an `answer`, and print its table, or the columns `shown`, with a `summary` below.
 
-        A function may `save` it in the place of its own.
+        A function may `save` it in the place of its own. The `scales` are those of `known`.
         """
         with saved_first((self.output, save or answer.save), (self.plot, answer.plot)):
             if not self.quiet:
-                print_columns(shown or answer.columns())
+                print_columns(known(shown or answer.columns(), scales or {}))
                 if summary:
                     write(f"\n{summary}", sys.stdout)

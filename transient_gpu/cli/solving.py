@@ -22,6 +22,7 @@ from ..support.ranks import Ranks
 from ..support.resources import NEGLIGIBLE_BYTES
 from . import options as flags
 from . import values
+from .digits import scales_of
 from .loading import loaded, model_file
 from .querying import PROPERTY, PropertyName, Request
 from .reports import Report
@@ -103,12 +104,18 @@ def solve(
             if ranks.rank == 0:
                 report.answer(passage, summary(chain.size, passage.stats, passage.error_is_bound))
             return
-        options |= _measures(chain, label or [], reward or [], accumulate)
-        _distributions(chain, asked, options, keep, report, ranks)
+        measures, labels = _measures(chain, label or [], reward or [], accumulate)
+        _distributions(chain, asked, options | measures, labels, keep, report, ranks)
 
 
 def _distributions(
-    chain: Chain, times: Any, options: dict[str, Any], keep: bool, report: Report, ranks: Ranks
+    chain: Chain,
+    times: Any,
+    options: dict[str, Any],
+    labels: list[str],
+    keep: bool,
+    report: Report,
+    ranks: Ranks,
 ) -> None:
     """Solve and report. Under MPI, large distributions go to their file by way of the disk."""
     spools = keep and ranks.size > 1
@@ -122,7 +129,8 @@ def _distributions(
         if ranks.rank == 0:
             text = summary(chain.size, solution.stats, solution.error_is_bound)
             save = partial(kept.save, solution) if isinstance(kept, Spool) else None
-            report.answer(solution, text, save=save)
+            scales = scales_of(solution, chain, options["rewards"], labels)
+            report.answer(solution, text, save=save, scales=scales)
 
 
 @contextmanager
@@ -195,8 +203,8 @@ def _check_masks(chain: Chain, names: dict[str, list[str]]) -> None:
 
 def _measures(
     chain: Chain, labels: list[str], rewards: list[str], accumulate: bool
-) -> dict[str, Any]:
-    """Return the options that ask for `labels` and `rewards`.
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the options that ask for `labels` and `rewards`, and the names that mean labels.
 
     They are passed on by name, since each period of a schedule has its own values for a name.
     """
@@ -223,4 +231,5 @@ def _measures(
             asked = {name: name for name in chain.names}
         else:
             asked = {name: chain.coordinates(axis) for axis, name in enumerate(chain.names)}
-    return {"rewards": asked, "accumulate": accumulate and bool(asked)}
+    options = {"rewards": asked, "accumulate": accumulate and bool(asked)}
+    return options, [name for name in labels if name not in rewards]

@@ -24,6 +24,7 @@ from ..support.resources import thread_count
 from . import options as flags
 from . import values
 from .console import opened_console
+from .digits import known
 from .reports import Report
 from .tables import print_columns, saved_first
 
@@ -128,7 +129,8 @@ def carry_out(
     if ranks.rank == 0:
         with saved_first((report.output, swept.save), (report.plot, swept.plot)):
             if not quiet:
-                print_columns({n: column for n, column in swept.columns().items() if n != FAILURE})
+                columns = {n: column for n, column in swept.columns().items() if n != FAILURE}
+                print_columns(known(columns, dict.fromkeys(swept.grid, 0)))
             for failure in failures:
                 context.obj.say(failure)
     return bool(failures)

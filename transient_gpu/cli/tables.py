@@ -11,6 +11,7 @@ from rich.cells import cell_len
 
 from ..errors import ModelError
 from ..output.results import Stats
+from ..support.compile_time import spent_compiling
 from .console import write
 
 _GAP = "   "
@@ -38,7 +39,7 @@ def print_columns(columns: Mapping[str, Sequence[Any]]) -> None:
     """Print a table that is never wrapped or cut."""
     names, aligned = [], []
     for name, values in columns.items():
-        title, cells = _printable(name), [_cell(name, value) for value in values]
+        title, cells = printable(name), [_cell(name, value) for value in values]
         width = max(cell_len(title), max(map(len, cells), default=0))
         names.append(" " * (width - cell_len(title)) + title)
         aligned.append([cell.rjust(width) for cell in cells])
@@ -51,12 +52,20 @@ def print_columns(columns: Mapping[str, Sequence[Any]]) -> None:
 def summary(states: int, stats: Stats, is_bound: bool, of: str = "the L1 distance") -> str:
     """Say what was solved, how, how long it took, and what the error is `of`."""
     return (
-        f"{states:,} states by {stats.method} on {stats.device} in {stats.seconds:.3g} seconds; "
+        f"{states:,} states by {work(stats)}; "
         f"the error is {'a bound' if is_bound else 'an estimate'} of {of}."
     )
 
 
-def _printable(text: str) -> str:
+def work(stats: Stats) -> str:
+    """Say what has just run, where and for how long, with any time for compiling apart."""
+    compiling = spent_compiling(stats.seconds)
+    text = f"{stats.method} on {stats.device} in {stats.seconds - compiling:.3g} seconds"
+    return text + f", and {compiling:.3g} more to compile kernels once" * bool(compiling)
+
+
+def printable(text: str) -> str:
+    """Return `text` with each character that a terminal would act on spelled out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -64,5 +73,5 @@ def _cell(name: str, value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):
-        return _printable(value)
+        return printable(value)
     return "-" if math.isnan(value) else f"{value:.1e}" if name == "error" else f"{value:.9g}"

@@ -10,9 +10,9 @@ from ..analysis.waits import staffing
 from ..analysis.waits import waiting as waits
 from ..errors import ModelError
 from ..expressions import parsed
-from ..output.results import Stats
 from . import options as flags
 from .questions import Question, question
+from .tables import work
 
 _Within = Annotated[
     str, Option(help="The longest wait that counts, in the rates' unit: 0.5, or 20/3600.")
@@ -44,7 +44,7 @@ def waiting(
     which, longest = _queue(asked, queue), _duration("--within", within)
     found = asked.ask(waits.waiting, queue=which, within=longest)
     error = "a bound" if found.error_is_bound else "an estimate"
-    summary = f"Queue {found.options['queue']!r} {_work(found.stats)}; the error is {error}."
+    summary = f"Queue {found.options['queue']!r} by {work(found.stats)}; the error is {error}."
     asked.report.answer(found, summary)
 
 
@@ -77,7 +77,7 @@ def staff(
         until=(end := _duration("--until", until)),
     )
     total = found.servers @ ([*found.starts[1:], end] - found.starts)
-    summary = f"Queue {found.options['queue']!r} {_work(found.stats)}; server time {total:.9g}."
+    summary = f"Queue {found.options['queue']!r} by {work(found.stats)}; server time {total:.9g}."
     asked.report.answer(found, summary)
 
 
@@ -94,7 +94,3 @@ def _duration(flag: str, text: str) -> float:
     if not (expression := parsed(flag, text, [])).is_number:
         raise ModelError(f"{flag} is {text!r:.60}, which depends on t; give a number")
     return expression.value
-
-
-def _work(stats: Stats) -> str:
-    return f"by {stats.method} on {stats.device} in {stats.seconds:.3g} seconds"

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import pickle
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,6 +14,8 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from .compile_time import SPELLS
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -85,18 +88,32 @@ def pasted(function: Callable[..., Any]) -> Any:
 
 
 class _CompileNotice(event.Listener):
-    """Explains the pause, once, when a kernel is not in the cache."""
+    """Explains the pause, once, when a kernel is not in the cache, and notes how long it lasts.
 
-    given = False
+    Numba compiles in one thread at a time, and a kernel's helpers within that kernel.
+    """
+
+    given, depth, began = False, 0, 0.0
 
     def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__.startswith(f"{_PACKAGE}.")
-        if ours and not self.given:
+        if not _is_ours(started):
+            return
+        if not self.given:
             self.given = True
             logging.getLogger(__name__).warning("compiling kernels; later runs reuse them")
+        if not self.depth:
+            self.began = time.perf_counter()
+        self.depth += 1
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if _is_ours(ended):
+            self.depth -= 1
+            if not self.depth:
+                SPELLS.append((self.began, time.perf_counter()))
+
+
+def _is_ours(compilation: Any) -> bool:
+    return compilation.data["dispatcher"].py_func.__module__.startswith(f"{_PACKAGE}.")
 
 
 event.register("numba:compile", _CompileNotice())
