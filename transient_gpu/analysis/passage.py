@@ -85,9 +85,9 @@ class Passage(Answer):
         return {"model": self.model, "options": self.options, "stats": asdict(self.stats)}
 
     def figure(self) -> "Figure":
-        from ..output.plots import draw_curves
+        from ..output.plots import above_noise, draw_curves
 
-        curve = {self.options.get("target") or "target": self.probability}
+        curve = {self.options.get("target") or "target": above_noise(self.probability, self.error)}
         figure = draw_curves(self.times, "First passage", curve)
         shown = self.probability[self.probability > 0]
         if "rtol" in self.options and shown.size and shown.max() > _LINEAR_RANGE * shown.min():

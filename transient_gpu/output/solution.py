@@ -109,7 +109,7 @@ class Solution(Results, Answer):
         return super().plot(path)
 
     def figure(self) -> "Figure":
-        from .plots import draw
+        from .solution_figure import draw
 
         return draw(self)
 
