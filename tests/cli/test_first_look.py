@@ -16,8 +16,8 @@ from helpers.processes import ROOT, command, environment, run
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transient_gpu.cli.digits import known
 from transient_gpu.cli.tables import work
+from transient_gpu.output.digits import known
 from transient_gpu.output.results import Stats
 from transient_gpu.support import compile_time
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -50,3 +51,23 @@ def test_columns_alone_give_a_dataset_and_a_plot(tmp_path):
 def test_another_kind_of_file_is_refused(tmp_path):
     with pytest.raises(tg.ModelError, match=r"\.csv"):
         Squares().save(tmp_path / "a.txt")
+
+
+def test_a_notebook_shows_a_table_of_the_known_digits():
+    queue, name = tg.Queue(1, 2, capacity=25, name="q"), "<b>&"
+    solution = tg.solve(queue, range(40), method="uniformization", tol=1e-4, rewards={name: "q"})
+    page = solution._repr_html_()
+    assert "<th>expected &lt;b&gt;&amp;</th>" in page and name not in page
+    rows = [re.findall("<td>(.*?)</td>", row) for row in page.split("<tr>")[1:]]
+    assert len(rows) == 31 and [rows[0][0], rows[-1][0]] == ["0", "39"]
+    time, mean, full, *_ = rows[10]
+    assert (time, full) == ("10", "0") and solution.probability_full(0)[10] > 0
+    assert 0 < abs(float(mean) - solution.mean(0)[10]) < 1e-4
+
+
+def test_a_notebook_shows_numbers_and_values_by_state_as_text():
+    queue = tg.Queue(1, 2, capacity=3, name="q")
+    assert tg.mean_time_to(queue, "q:full")._repr_html_() is None
+    assert tg.solve_backward(queue, 1, "q:full")._repr_html_() is None
+    for table in tg.gradient(queue, 1, "q"), tg.waiting(queue, 1, within=1):
+        assert "<th>time</th>" in table._repr_html_()

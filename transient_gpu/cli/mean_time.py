@@ -38,4 +38,4 @@ def mean_time(
     found = asked.ask(mean_time_to, target=target)
     stats = Stats(**found.details()["stats"])
     said = summary(asked.chain.size, stats, found.error_is_bound, "the distance from the true mean")
-    asked.report.answer(found, said, scales={"value": 1})
+    asked.report.answer(found, said)

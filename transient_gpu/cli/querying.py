@@ -92,4 +92,4 @@ def query(
 def _show(found: Any, chain: Chain, report: Report) -> None:
     kind = "a bound" if found.error_is_bound else "an estimate"
     text = f"{chain.size:,} states; each error is {kind}, in its value's units."
-    report.answer(found, text, scales={"value": 1})
+    report.answer(found, text)

@@ -7,9 +7,9 @@ from typing import Any
 
 from ..chains import Chain
 from ..output.answer import SUFFIXES, Answer
+from ..output.digits import Scales, known
 from ..support.atomic import checked_output
 from .console import write
-from .digits import Scales, known
 from .tables import print_columns, saved_first
 
 
@@ -46,10 +46,12 @@ class Report:
     ) -> None:
         """Save an `answer`, and print its table, or the columns `shown`, with a `summary` below.
 
-        A function may `save` it in the place of its own. The `scales` are those of `known`.
+        A function may `save` it in the place of its own. Any `scales` improve on its own.
         """
         with saved_first((self.output, save or answer.save), (self.plot, answer.plot)):
             if not self.quiet:
-                print_columns(known(shown or answer.columns(), scales or {}))
+                print_columns(
+                    known(shown or answer.columns(), {**answer.scales(), **(scales or {})})
+                )
                 if summary:
                     write(f"\n{summary}", sys.stdout)

@@ -17,12 +17,12 @@ from ..driver.checkpoint import checked_folder
 from ..driver.solve import checked_times
 from ..driver.solve import solve as solve_chain
 from ..errors import ModelError
+from ..output.digits import scales_of_rewards
 from ..output.spool import Spool
 from ..support.ranks import Ranks
 from ..support.resources import NEGLIGIBLE_BYTES
 from . import options as flags
 from . import values
-from .digits import scales_of
 from .loading import loaded, model_file
 from .querying import PROPERTY, PropertyName, Request
 from .reports import Report
@@ -129,7 +129,7 @@ def _distributions(
         if ranks.rank == 0:
             text = summary(chain.size, solution.stats, solution.error_is_bound)
             save = partial(kept.save, solution) if isinstance(kept, Spool) else None
-            scales = scales_of(solution, chain, options["rewards"], labels)
+            scales = scales_of_rewards(solution.times, chain, options["rewards"], labels)
             report.answer(solution, text, save=save, scales=scales)
 
 

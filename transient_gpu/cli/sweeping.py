@@ -16,6 +16,7 @@ from ..analysis.sweep import Sweep
 from ..driver.devices import backend_chooser
 from ..driver.solve import checked_times
 from ..methods.names import as_method
+from ..output.digits import known
 from ..output.swept import FAILURE
 from ..support import checks
 from ..support.progress import progress_bar
@@ -24,7 +25,6 @@ from ..support.resources import thread_count
 from . import options as flags
 from . import values
 from .console import opened_console
-from .digits import known
 from .reports import Report
 from .tables import print_columns, saved_first
 
@@ -130,7 +130,7 @@ def carry_out(
         with saved_first((report.output, swept.save), (report.plot, swept.plot)):
             if not quiet:
                 columns = {n: column for n, column in swept.columns().items() if n != FAILURE}
-                print_columns(known(columns, dict.fromkeys(swept.grid, 0)))
+                print_columns(known(columns, swept.scales()))
             for failure in failures:
                 context.obj.say(failure)
     return bool(failures)

@@ -1,6 +1,5 @@
 """Results: into files first, and then on stdout."""
 
-import math
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from typing import Any
 from rich.cells import cell_len
 
 from ..errors import ModelError
+from ..output.digits import written
 from ..output.results import Stats
 from ..support.compile_time import spent_compiling
 from .console import write
@@ -39,7 +39,7 @@ def print_columns(columns: Mapping[str, Sequence[Any]]) -> None:
     """Print a table that is never wrapped or cut."""
     names, aligned = [], []
     for name, values in columns.items():
-        title, cells = printable(name), [_cell(name, value) for value in values]
+        title, cells = printable(name), [printable(written(name, value)) for value in values]
         width = max(cell_len(title), max(map(len, cells), default=0))
         names.append(" " * (width - cell_len(title)) + title)
         aligned.append([cell.rjust(width) for cell in cells])
@@ -67,11 +67,3 @@ def work(stats: Stats) -> str:
 def printable(text: str) -> str:
     """Return `text` with each character that a terminal would act on spelled out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def _cell(name: str, value: Any) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, str):
-        return printable(value)
-    return "-" if math.isnan(value) else f"{value:.1e}" if name == "error" else f"{value:.9g}"

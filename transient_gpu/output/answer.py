@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.atomic import checked_output
 from . import measures, netcdf
+from .digits import Scales, known, written
 
 if TYPE_CHECKING:
     import pandas
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUFFIXES = ".nc", ".csv", ".json"
+_MOST_ROWS = 30  # A notebook shows the first and the last of a longer table.
 
 
 class Answer:
@@ -36,6 +38,18 @@ class Answer:
     def details(self) -> Mapping[str, Any]:
         """Return what ``.nc`` and ``.json`` files hold beside the table."""
         return {}
+
+    def scales(self) -> Scales:
+        """Return the factors by which the column of errors may show in other columns."""
+        return {}
+
+    def _repr_html_(self) -> str | None:
+        """Return the table that a notebook shows, with the digits that are known."""
+        import pandas
+
+        columns = known(self.columns(), self.scales())
+        cells = {name: [written(name, value) for value in own] for name, own in columns.items()}
+        return pandas.DataFrame(cells).to_html(index=False, max_rows=_MOST_ROWS, border=0)
 
     def figure(self) -> "Figure":
         """Return what `plot` draws: by default a panel for each measure, over the first column."""

@@ -49,6 +49,9 @@ class PropertyTable(Answer, Mapping[str, PropertyValue]):
         rows = [value.columns() for value in self.values()]
         return {title: [row[title][0] for row in rows] for title in rows[0]}
 
+    def scales(self) -> dict[str, float]:
+        return {"value": 1}
+
     def details(self) -> dict[str, Any]:
         return {**next(iter(self.values())).details(), "error_is_bound": self.error_is_bound}
 

@@ -54,6 +54,12 @@ class Scalar(Answer, float):
     def columns(self) -> dict[str, list[Any]]:
         return {self.heading: [self.name], "value": [float(self)], "error": [self.error]}
 
+    def scales(self) -> dict[str, float]:
+        return {"value": 1}
+
+    def _repr_html_(self) -> None:
+        """Leave a notebook to show the number."""
+
     def details(self) -> dict[str, Any]:
         return {**self._details, "error_is_bound": self.error_is_bound}
 

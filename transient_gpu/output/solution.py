@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import measures, netcdf
 from .answer import SUFFIXES as SUFFIXES
 from .answer import Answer
+from .digits import Scales, scales_of
 from .results import Results
 
 if TYPE_CHECKING:
@@ -52,6 +53,9 @@ class Solution(Results, Answer):
 
     def columns(self) -> dict[str, list[Any]]:
         return measures.columns_of(self)
+
+    def scales(self) -> Scales:
+        return scales_of(self)
 
     def details(self) -> dict[str, Any]:
         return measures.details_of(self)

@@ -86,6 +86,9 @@ class Swept(Answer):
             columns[name] = column
         return columns | {FAILURE: repeated(self._failures())}
 
+    def scales(self) -> dict[str, float]:
+        return dict.fromkeys(self.grid, 0)  # A parameter is exact, whatever its name.
+
     def details(self) -> Mapping[str, Any]:
         return self.record
 

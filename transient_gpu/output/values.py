@@ -139,6 +139,9 @@ class Values(Answer):
         axes = dict(zip(chain.names, chain.lowest, strict=True)) if by_axis else {}
         return draw_values(self.times, self.values, axes)
 
+    def _repr_html_(self) -> None:
+        """Leave a notebook to show the text, since the table has a row for every state."""
+
     def __repr__(self) -> str:
         return (
             f"Values({len(self.times)} times, shape={self.chain.shape}, "

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..chains import Chain
 from ..chains.arrays import ByPeriod, compact
-from ..output.results import Results
+from .results import Results
 
 #: For some columns, the factor by which the error of a row may show in them, or one for each row.
 Scales = Mapping[str, Any]
@@ -38,10 +38,15 @@ def _rounded(value: Any, error: float) -> Any:
     return round(float(value), -math.ceil(math.log10(error))) + 0.0  # The sum turns -0 into 0.
 
 
-def scales_of(
-    results: Results, chain: Chain, rewards: Mapping[str, Any], labels: Sequence[str]
-) -> Scales:
-    """Return the scales of the means, and of the `rewards` asked for, of which some are `labels`.
+def written(name: str, value: Any) -> str:
+    """Return a `value` of the column with this `name` as text."""
+    if isinstance(value, bool | str):
+        return value if isinstance(value, str) else str(value).lower()
+    return "-" if math.isnan(value) else f"{value:.1e}" if name == "error" else f"{value:.9g}"
+
+
+def scales_of(results: Results) -> Scales:
+    """Return the scales of the means and, as far as their means tell them, of the rewards.
 
     An error in the L1 norm moves a mean by at most its product with the largest size of a value,
     and a variable's values may be counted from their middle.
@@ -51,11 +56,26 @@ def scales_of(
         scales[f"mean {name}"] = marginal.values.shape[1] / 2
     for name, values in results.valuations.items():
         scales.setdefault(f"mean {name}", np.ptp(compact(values).astype(float)) / 2)
+    for name, means in results.expected.items():
+        scales |= _of_reward(
+            name, abs(means).max(initial=0, where=np.isfinite(means)), results.times
+        )
+    return scales
+
+
+def scales_of_rewards(
+    times: np.ndarray, chain: Chain, rewards: Mapping[str, Any], labels: Sequence[str]
+) -> Scales:
+    """Return the true scales of the `rewards` of a `chain`, of which some are `labels`."""
+    scales: dict[str, Any] = {}
     for name, reward in rewards.items():
         largest = 1.0 if name in labels else _largest(chain.reward(name, reward))
-        scales[f"expected {name}"] = largest
-        scales[f"accumulated {name}"] = largest * results.times if largest else 0
+        scales |= _of_reward(name, largest, times)
     return scales
+
+
+def _of_reward(name: str, largest: float, times: np.ndarray) -> Scales:
+    return {f"expected {name}": largest, f"accumulated {name}": largest * times} if largest else {}
 
 
 def _largest(reward: Any) -> float:
