@@ -26,7 +26,7 @@ from transient_gpu.driver.devices import open_gpu
 from transient_gpu.methods import brief
 from transient_gpu.methods.resident import on_host
 from transient_gpu.models.derivatives import derivatives_of
-from transient_gpu.operators import layout
+from transient_gpu.operators import layout, placement
 
 SHAPE, END = (13, 12), 0.4
 SIZE = math.prod(SHAPE)
@@ -127,7 +127,7 @@ def test_a_gradient_with_more_periods_than_checkpoints(moved, monkeypatch):
 
 @pytest.mark.usefixtures("as_if_large")
 def test_vectors_wait_on_the_host_if_the_device_is_short_of_room(moved, monkeypatch):
-    monkeypatch.setattr(vectors, "_ROOM", math.inf)
+    monkeypatch.setattr(placement, "_METHOD_VECTORS", math.inf)
     assert moved(check_gradient, 2)[1] > 4
 
 
@@ -246,10 +246,12 @@ def test_the_chance_of_ever_winning_a_race(stays, monkeypatch):
 
 def test_a_race_if_the_device_gains_room_midway(machine, monkeypatch):
     monkeypatch.setattr(settling, "suits_iteration", lambda chain: True)
-    monkeypatch.setattr(vectors, "_ROOM", math.inf)
+    monkeypatch.setattr(placement, "_METHOD_VECTORS", math.inf)
     step = settling.Layered.step
     monkeypatch.setattr(
-        settling.Layered, "step", lambda *a: monkeypatch.setattr(vectors, "_ROOM", 0) or step(*a)
+        settling.Layered,
+        "step",
+        lambda *a: monkeypatch.setattr(placement, "_METHOD_VECTORS", 0) or step(*a),
     )
     check_race(1)
 

@@ -26,10 +26,9 @@ import transient_gpu as tg
 from transient_gpu.backends.cuda import CudaBackend
 from transient_gpu.driver.devices import open_gpu
 from transient_gpu.methods import brief
-from transient_gpu.methods.backward import rows
 from transient_gpu.methods.truncation import following, likely, pacing, subintervals
 from transient_gpu.methods.uniformization.chebyshev import Chebyshev
-from transient_gpu.operators import uploads
+from transient_gpu.operators import placement, uploads
 
 SHAPE, TOL = (33, 5), 1e-6
 SIZE = math.prod(SHAPE)
@@ -269,7 +268,7 @@ def test_backward_integrals_by_other_methods(stays, method):
 
 
 def test_backward_rows_that_do_not_fit_wait_on_the_host(machine, monkeypatch):
-    monkeypatch.setattr(rows, "_METHOD_VECTORS", math.inf)
+    monkeypatch.setattr(placement, "_METHOD_VECTORS", math.inf)
     check_backward(3, accumulate=True)
     assert sum(event[0] == "download" and event[1] >= 8 * SIZE for event in machine.log) > 2
 

@@ -18,8 +18,6 @@ from ..operators.regridding import Coordinates, Strided
 from ..operators.sparse_operator import InOrder
 from ..operators.uploads import Uploads
 
-# A vector stays on a GPU only if that has room for so many more, which any method can work in.
-_ROOM = 32
 _LARGE = 2.0**600  # Applied twice, this factor takes any positive number above 1.
 
 
@@ -97,21 +95,16 @@ def in_order(shape: tuple[int, ...], backend: Backend) -> Placement:
     return placement
 
 
-def _has_room(placement: Placement) -> bool:
-    needed = 8 * _ROOM * placement.layout.size
-    return placement.is_on_gpu and placement.backend.free_memory() > needed
-
-
 def stored(distribution: Distribution) -> Distribution:
     """Return a `distribution` in a form that holds on to no method and no generator."""
-    stays = isinstance(distribution, Resident) and _has_room(distribution.placement)
+    stays = isinstance(distribution, Resident) and distribution.placement.may_keep()
     return distribution.kept() if stays else distribution.on_host()
 
 
 def vector_on(distribution: Distribution, box: Box) -> Vector:
     """Return the part of a `distribution` in a `box`, which no method will overwrite."""
     shape = tuple(map(len, box))
-    if not (isinstance(distribution, Resident) and _has_room(own := distribution.placement)):
+    if not (isinstance(distribution, Resident) and (own := distribution.placement).may_keep()):
         return distribution.on_host().within(box).spread(shape)
     placement = own if own.shape == shape else in_order(shape, own.backend)
     return DeviceArray.at(placement, Resident.of(distribution, placement, box).vector)
@@ -127,7 +120,7 @@ def as_distribution(values: Vector, box: Box | None = None) -> Distribution:
 
 def placed(values: Vector, placement: Placement) -> Vector:
     """Return `values` in a `placement`, if that is on a GPU with room, and else on the host."""
-    if not _has_room(placement):
+    if not placement.may_keep():
         return on_host(values)
     return DeviceArray.at(placement, plane_of(values, placement))
 
@@ -160,7 +153,7 @@ def write(values: Vector, placement: Placement, plane: Array) -> None:
 
 def read(placement: Placement, plane: Array) -> Vector:
     """Return a copy of a `plane` of a `placement`."""
-    if not _has_room(placement):
+    if not placement.may_keep():
         return placement.on_host(plane)
     return DeviceArray.at(placement, plane.reshape(1, -1)) * 1
 

@@ -13,6 +13,7 @@ from ..support.ranks import ALONE
 from .regridding import Positions, Strided, Window, regrid
 from .uploads import Uploads
 
+_METHOD_VECTORS = 32  # Any method can work in so many.
 _WORTH_ORDERING = 100_000  # Bytes. A GPU puts a longer vector in order faster than the host does.
 
 
@@ -55,6 +56,11 @@ class Placement:
     def is_on_gpu(self) -> bool:
         """Whether to read a vector on the host takes a download."""
         return self.backend.name != "cpu"
+
+    def may_keep(self, vectors: float = 0) -> bool:
+        """Whether it is on a GPU with room for so many more `vectors`, and for any method's."""
+        needed = 8 * max(vectors, _METHOD_VECTORS) * self.layout.size
+        return self.is_on_gpu and self.backend.free_memory() > needed
 
     def bare(self) -> "Placement":
         """Return the placement alone, which keeps no generator in memory."""

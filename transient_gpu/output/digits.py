@@ -57,10 +57,13 @@ def scales_of(results: Results) -> Scales:
     for name, values in results.valuations.items():
         scales.setdefault(f"mean {name}", np.ptp(compact(values).astype(float)) / 2)
     for name, means in results.expected.items():
-        scales |= _of_reward(
-            name, abs(means).max(initial=0, where=np.isfinite(means)), results.times
-        )
+        scales |= _of_reward(name, peak(means), results.times)
     return scales
+
+
+def peak(values: np.ndarray) -> float:
+    """Return the largest size among the finite `values`, or 0 if there is none."""
+    return float(abs(values).max(initial=0, where=np.isfinite(values)))
 
 
 def scales_of_rewards(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from .digits import peak
 from .plots import MOST_PIXELS, above_noise, figure_of, finish, literal, plot_over_time
 from .results import Marginal, Results
 
@@ -41,34 +42,27 @@ def draw(results: Results) -> Figure:
 
 def _other_curves(results: Results) -> Iterator[tuple[str, Curves]]:
     """Yield the title and the curves of each panel after that of the means."""
-    queues = filter(
-        results.is_bounded, results.names if results.model.get("kind") in _QUEUES else ()
-    )
-    if full := {
-        name: above_noise(results.probability_full(name), results.error) for name in queues
-    }:
+    names = results.names if results.model.get("kind") in _QUEUES else ()
+    queues = [name for name in names if results.is_bounded(name)]
+    if full := {n: above_noise(results.probability_full(n), results.error) for n in queues}:
         yield "Probability of being full", full
     # A reward's largest value is at least its largest mean, so a mean below this is noise.
-    noise = {name: results.error * _peak(values) for name, values in results.expected.items()}
+    noise = {name: results.error * peak(values) for name, values in results.expected.items()}
     expected = {name: above_noise(results.expected[name], noise[name]) for name in noise}
     for title, curves in ("Expected", expected), ("Accumulated", results.accumulated):
         for group in _by_scale(curves):
             yield title, group
 
 
-def _peak(values: np.ndarray) -> float:
-    return float(abs(values).max(initial=0, where=np.isfinite(values)))
-
-
 def _by_scale(curves: Curves) -> list[Curves]:
     """Group `curves` by the size of their peaks, largest first, and keep their order in a group."""
-    peaks = {name: _peak(values) for name, values in curves.items()}
+    peaks = {name: peak(values) for name, values in curves.items()}
     tops: list[float] = []
-    for peak in sorted(peaks.values(), reverse=True):
-        if not tops or (0 < _SAME_SCALE * peak < tops[-1] and len(tops) < _MOST_SCALES):
-            tops.append(peak)
+    for size in sorted(peaks.values(), reverse=True):
+        if not tops or (0 < _SAME_SCALE * size < tops[-1] and len(tops) < _MOST_SCALES):
+            tops.append(size)
     return [
-        {name: curves[name] for name, peak in peaks.items() if below < peak <= top}
+        {name: curves[name] for name, size in peaks.items() if below < size <= top}
         for top, below in itertools.pairwise([*tops, -1])
     ]
 

@@ -5,9 +5,7 @@ import numpy as np
 from ..resident import Resident
 from .constant import Held
 
-# A row stays on a GPU only if that leaves free so many times the rows' memory, and room for so many
-# vectors of a method.
-_FREE_PER_HELD, _METHOD_VECTORS = 3, 32
+_FREE_PER_HELD = 3  # A row stays on a GPU only if that leaves free so many times the rows' memory.
 
 
 class Rows:
@@ -25,7 +23,9 @@ class Rows:
         was_resident = self.resident.pop(row, None) is not None
         if isinstance(values, np.ndarray):
             self.values[row] = values
-        elif was_resident or (goes_on and self._has_room(values)):
+        elif was_resident or (
+            goes_on and values.placement.may_keep(_FREE_PER_HELD * len(self.resident))
+        ):
             self.resident[row] = values
         else:
             values.write(self.values[row])
@@ -42,7 +42,3 @@ class Rows:
         if values := self.resident.pop(row, None):
             values.write(self.values[row])
         return self.values[row]
-
-    def _has_room(self, values: Resident) -> bool:
-        vectors = max(_FREE_PER_HELD * len(self.resident), _METHOD_VECTORS)
-        return 8 * values.placement.size * vectors < values.placement.backend.free_memory()
