@@ -1,5 +1,6 @@
 """A Krylov basis whose later vectors are in single precision."""
 
+import contextlib
 import itertools
 import signal
 
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import transient_gpu as tg
 from transient_gpu.methods.krylov import arnoldi, shift_invert
 from transient_gpu.methods.krylov.basis import Basis
+from transient_gpu.operators.operator import Operator
 
 PAIR = Network([tg.Queue(52, 10, capacity=24, servers=5), tg.Queue(40, 10, capacity=21, servers=5)])
 TIMES = [0.3, 1, 2, 2.5, 3, 5, 200]
@@ -93,6 +95,29 @@ def test_a_rounded_basis_is_resumed_exactly(rounded, monkeypatch, tmp_path, samp
             assert runs < 30
     assert len(steps) > 3 and rounded == 2 * steps
     assert_array_equal(solution.probabilities, plain.probabilities)
+
+
+@pytest.mark.parametrize("stops", [False, True])
+def test_rounded_vectors_outnumber_the_planes(rounded, monkeypatch, tmp_path, stops):
+    options = {"method": tg.Krylov(tg.Direct()), "tol": 1e-5}
+    ample = tg.solve(PAIR.chain(), 2, checkpoint=tmp_path / "ample", **options)
+    planes, extend = rounded[0] + 8, arnoldi.Arnoldi.extend
+    assert 13 <= planes < ample.stats.linear_solves + 1  # The vectors, with the start.
+
+    def watched(basis, tol):
+        assert len(basis.basis.planes) == planes
+        if stops:
+            signal.raise_signal(signal.SIGTERM)
+        return extend(basis, tol)
+
+    monkeypatch.setattr(arnoldi.Arnoldi, "extend", watched)
+    monkeypatch.setattr(Operator, "room", lambda self: planes + 4)
+    for _ in range(40):
+        with contextlib.suppress(SystemExit):
+            tight = tg.solve(PAIR.chain(), 2, checkpoint=tmp_path / "tight", **options)
+            break
+    assert_array_equal(tight.probabilities, ample.probabilities)
+    assert holds(tight, exact(PAIR.generator(), [2]), 1e-5)
 
 
 def test_a_large_chain_takes_shorter_bases(monkeypatch):

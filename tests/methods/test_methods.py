@@ -8,12 +8,13 @@ from helpers.memory import peak_bytes
 from helpers.random_chains import random_problem
 from helpers.reference import Network, exact, l1_errors, precise
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import transient_gpu as tg
 from transient_gpu.methods import auto
 from transient_gpu.methods.krylov import arnoldi
 from transient_gpu.methods.krylov.projection import Projection
+from transient_gpu.operators.operator import Operator
 
 PAIR = Network([tg.Queue(5, 1, capacity=20, servers=5), tg.Queue(4, 1, capacity=17, servers=5)])
 
@@ -115,6 +116,27 @@ def test_a_thousand_times_cost_a_few_vectors(method):
 def test_krylov_restarts_under_a_memory_limit():
     solution = tg.solve(PAIR.chain(), [1, 40], method=tg.Krylov(max_vectors=12))
     assert holds(solution, exact(PAIR.generator(), [1, 40])) and solution.stats.linear_solves > 24
+
+
+@pytest.mark.parametrize(("vectors", "tol"), [(12, 1e-6), (16, 1e-9)])
+def test_a_short_basis_crosses_a_stiff_horizon(vectors, tol):
+    """From one state, a span of 1e3 jumps takes as many vectors as the whole 2e7 do."""
+    queue = tg.Queue(1e6, 1e6, capacity=20_000)
+    method = tg.Krylov(tg.Direct(), max_vectors=vectors)
+    solution = tg.solve(queue, 10, method=method, tol=tol)
+    # A free walk has Bessel's functions for its distribution, and each wall reflects it.
+    states = np.arange(queue.capacity + 1)
+    walls = np.add.outer(2 * len(states) * np.arange(-1, 2), states)
+    truth = special.ive(abs(walls), 2e7).sum(axis=0) + special.ive(abs(walls + 1), 2e7).sum(axis=0)
+    assert holds(solution, truth[None], tol) and 5 * vectors < solution.stats.linear_solves < 800
+
+
+def test_a_basis_takes_the_room_that_plain_cycles_leave(monkeypatch):
+    chain = tg.overflow_network([tg.Queue(500, 100, capacity=199, servers=5)] * 2)
+    ample = tg.solve(chain, 4, method="krylov", tol=1e-6)
+    monkeypatch.setattr(Operator, "room", lambda self: ample.stats.linear_solves + 6)
+    tight = tg.solve(chain, 4, method="krylov", tol=1e-6)
+    assert tight.stats.linear_solves == ample.stats.linear_solves > 18
 
 
 def test_auto_picks_by_cost():

@@ -71,6 +71,42 @@ def test_small_models_compile_nothing(tmp_path):
     assert found["mean time"] == pytest.approx([sum(1 / n for n in range(1, 301))], rel=1e-8)
 
 
+FEEDBACK = """
+import numpy as np
+import transient_gpu as tg
+
+queues = [tg.Queue(a, mu, capacity=4) for a, mu in [(2, 900), (0, 3), (0, 1.6), (0, 40)]]
+routing = [[0, 1, 0, 0], [0, 0, 0.7, 0.3], [0.4, 0, 0, 0.6], [0.2, 0, 0, 0]]
+chain = tg.jackson_network(queues, routing)
+np.save("found", tg.solve(chain, [30, 1e9]).probabilities)
+np.save("q", chain.to_scipy().toarray())
+"""
+
+
+def test_a_stiff_network_of_many_short_queues_compiles_nothing(tmp_path):
+    done = run([sys.executable, "-c", FEEDBACK], env=cold(tmp_path / "cache"), cwd=tmp_path)
+    assert done.stderr == "" and not (tmp_path / "cache").exists()
+    truth = exact(np.load(tmp_path / "q.npy"), [30, 1e9])
+    assert abs(np.load(tmp_path / "found.npy").reshape(2, -1) - truth).sum(axis=1).max() < 1e-8
+
+
+ENTRIES = """
+from llvmlite.binding import ffi
+import transient_gpu as tg
+
+queue = tg.Queue(5, 1, capacity=200, servers=5)
+tg.solve(queue, 1, method="krylov")
+ffi.register_lock_callback(lambda: print("in LLVM"), lambda: None)
+tg.solve(queue, 2, method="krylov")
+"""
+
+
+def test_uncompiled_calls_keep_out_of_llvm(tmp_path):
+    """Ctrl-C inside LLVM's bindings may be lost, or free an object twice and abort the process."""
+    done = run([sys.executable, "-c", ENTRIES], env=cold(tmp_path))
+    assert (done.returncode, done.stdout) == (0, "")
+
+
 def test_the_call_centre_compiles_nothing(tmp_path):
     done = run(command("solve", ROOT / "examples/call_centre.toml"), env=cold(tmp_path))
     assert done.returncode == 0 and "compil" not in done.stdout + done.stderr

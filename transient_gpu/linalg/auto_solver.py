@@ -31,6 +31,9 @@ log = logging.getLogger(__name__)
 # Factorising beats aggregation up to so many multiplications, and so many more for each transition.
 # It beats PyAMG up to the second pair.
 _QUICK_FACTORS, _CHEAP_FACTORS = (5e7, 1000), (3e9, 10_000)
+# The guess of that work is far too high on many short axes. With up to so many transitions, it
+# takes only milliseconds to count instead.
+_QUICK_TO_ORDER = 50_000
 # Factors with fewer entries than this fit anywhere. Larger ones must leave as much memory again as
 # their 20 bytes for each entry.
 _SMALL_FILL, _BYTES_PER_FILL = 1e6, 40
@@ -53,7 +56,8 @@ def factors_look_quick(chain: Chain) -> bool:
 def factors_are_quick(chain: Chain) -> bool:
     """Whether sparse LU is likely to beat multigrid on aggregates."""
     most = _QUICK_FACTORS[0] + _QUICK_FACTORS[1] * chain.nnz
-    return factors_look_quick(chain) and _factors_within(chain, most)
+    worth_ordering = chain.nnz <= _QUICK_TO_ORDER or factors_look_quick(chain)
+    return worth_ordering and _factors_within(chain, most)
 
 
 def factors_are_cheap(chain: Chain) -> bool:
@@ -66,6 +70,10 @@ def _factors_within(chain: Chain, operations: float) -> bool:
         return False
     fill = plan_of(chain).fill
     return fill < _SMALL_FILL or _BYTES_PER_FILL * fill < available_memory()
+
+
+def _likely_multigrid(chain: Chain) -> LinearSolver:
+    return Multigrid() if suits_halving(chain) else Aggregation()
 
 
 class AutoSolver(LinearSolver):
@@ -84,8 +92,11 @@ class AutoSolver(LinearSolver):
     def vectors_per_plane(self) -> float:
         return Multigrid().vectors_per_plane()
 
+    def workspace(self, operator: Operator) -> float:
+        return _likely_multigrid(operator.chain).workspace(operator)
+
     def matrix_bytes(self, chain: Chain) -> float:
-        return (Multigrid() if suits_halving(chain) else Aggregation()).matrix_bytes(chain)
+        return _likely_multigrid(chain).matrix_bytes(chain)
 
     def prepare(self, operator: Operator) -> SolverFactory:
         fallbacks = _Fallbacks(operator, self.factorises)

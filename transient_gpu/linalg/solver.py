@@ -113,6 +113,10 @@ class LinearSolver(ABC):
     def vectors_per_plane(self) -> float:
         """Return the workspace needed, in double-precision vectors per plane of solutions."""
 
+    def workspace(self, operator: Operator) -> float:
+        """Return `vectors_per_plane`, or less if it will economise in the room that is left."""
+        return self.vectors_per_plane()
+
     def matrix_bytes(self, chain: Chain) -> float:
         """Estimate the memory of the matrices that its solves store on the device."""
         if chain.is_lazy:

@@ -29,6 +29,7 @@ from .v_cycle import LatticeCycle
 # Anderson acceleration keeps vectors of its own, so it is allowed only if more planes than this are
 # free. With fewer, the time integrator needs them all.
 _ROOM_TO_ACCELERATE = 40
+_PLAIN_VECTORS = 5  # The workspace without it.
 # The most postsmoothing sweeps on a level. Under complex shifts the sweeps may diverge on coarse
 # levels, so a batch gets fewer than one real system: the first number with up to two axes, and the
 # second with more.
@@ -76,7 +77,10 @@ class Multigrid(LinearSolver):
         return self.transfers == "operator"
 
     def vectors_per_plane(self) -> float:
-        return 5 + 2 * DEPTH
+        return _PLAIN_VECTORS + 2 * DEPTH
+
+    def workspace(self, operator: Operator) -> float:
+        return _PLAIN_VECTORS + 2 * _anderson_depth(operator)
 
     def refinement_options(self, operator: Operator) -> RefinementOptions:
         """Build the hierarchy, and say how to iterate on it."""
@@ -101,8 +105,12 @@ class Multigrid(LinearSolver):
             self.max_iterations,
             uniform=uniform,
             precision=np.float32,
-            anderson_depth=DEPTH if operator.room() > _ROOM_TO_ACCELERATE else 0,
+            anderson_depth=_anderson_depth(operator),
         )
 
     def prepare(self, operator: Operator) -> SolverFactory:
         return probed_refinement(operator, self.refinement_options(operator))
+
+
+def _anderson_depth(operator: Operator) -> int:
+    return DEPTH if operator.room() > _ROOM_TO_ACCELERATE else 0

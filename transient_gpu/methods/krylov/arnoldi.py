@@ -18,7 +18,7 @@ from ...backends.interface import EPSILON, NORM, SQUARES, SUM
 from ...linalg.solver import ShiftedSolver, StoppingCriterion
 from ..integrator import ScaledProblem
 from ..unfinished import SavedWork
-from .basis import ROUNDING, Basis
+from .basis import ROUNDING, Basis, planes_for
 from .projection import Projection
 from .sketch import WORTH_SAMPLING, Sketch
 
@@ -41,17 +41,19 @@ _MEASURES = 6  # Three of a vector, and three of its sample.
 
 
 class Arnoldi:
-    """A basis of up to `capacity` steps, which is `exhausted` once it can grow no further.
+    """A basis of up to `most` steps in so many `planes`, which is `exhausted` once it cannot grow.
 
     For each stored vector, `factors` has the factor that makes its norm 1, `squares` its inner
     product with itself, and `defects` the error of the step that was taken from it.
     """
 
-    def __init__(self, scaled: ScaledProblem, solver: ShiftedSolver, capacity: int) -> None:
-        self.scaled, self.solver, self.capacity = scaled, solver, capacity
-        self.backend, self.basis = scaled.operator.backend, Basis(scaled.operator, capacity + 1)
+    def __init__(
+        self, scaled: ScaledProblem, solver: ShiftedSolver, planes: int, most: int
+    ) -> None:
+        self.scaled, self.solver, self.most = scaled, solver, min(most, 2 * planes)
+        self.backend, self.basis = scaled.operator.backend, Basis(scaled.operator, planes)
         #: The measures of a vector and of its sample, and its products with the earlier vectors.
-        self.scalars = self.backend.zeros((_MEASURES + capacity + 1,))
+        self.scalars = self.backend.zeros((_MEASURES + self.most + 1,))
         self.products = self.scalars[_MEASURES:]
         self.is_backward = scaled.operator.space.is_backward
         self.sketch: Sketch | None = None
@@ -59,13 +61,18 @@ class Arnoldi:
         self.length = scaled.operator.layout.size * scaled.operator.ranks.size
         self.may_sample = self.length > WORTH_SAMPLING
 
+    @property
+    def capacity(self) -> int:
+        """The most steps that the present basis can take."""
+        return min(self.most, self.basis.capacity - 1)
+
     def restart(self, start: Array, shift: float) -> None:
         """Begin a basis at `start`."""
         self.shift, self.size, self.exhausted, self.sketch = shift, 0, False, None
         #: So many vectors are orthogonal only on a sample that has been given up.
         self.oblique, self._inverse_gram = 0, np.zeros((0, 0))
-        self.hessenberg = np.zeros((self.capacity + 1, self.capacity))
-        self.defects, self.factors, self.squares = np.zeros((3, self.capacity + 1))
+        self.hessenberg = np.zeros((self.most + 1, self.most))
+        self.defects, self.factors, self.squares = np.zeros((3, self.most + 1))
         self.basis.restart()
         self.backend.copy(self.basis.latest(0), start)
         measures, _, _ = self._measured(0)
@@ -91,17 +98,23 @@ class Arnoldi:
         }
         return values, [*self.basis.stacks(size), self.basis.latest(size)]
 
+    @staticmethod
+    def needs(unfinished: SavedWork) -> tuple[int, int]:
+        """Return the planes that the basis of an earlier run takes, and its steps."""
+        size, exact = unfinished.values["hessenberg"].shape[1], unfinished.values.get("exact", -1)
+        return size + 1 if exact < 0 else planes_for(size + 1, int(exact)), size
+
     def restore(self, unfinished: SavedWork) -> None:
         """Take over the basis of an earlier run."""
         values, size = unfinished.values, unfinished.values["hessenberg"].shape[1]
         shift, oblique, exhausted, sampled, self.may_sample = values["arnoldi"].tolist()
         self.restart(self.scaled.start, shift)
         self.size, self.oblique = size, int(oblique)
-        self.exhausted = bool(exhausted) or size == self.capacity
         self.hessenberg[: size + 1, :size] = values["hessenberg"]
         # With less memory than before, the vectors may only fit as they are.
         if (exact := int(values.get("exact", -1))) >= 0 and self.basis.may_round(exact):
             self.basis.round_from(exact)
+        self.exhausted = bool(exhausted) or size == self.capacity
         self.basis.read(unfinished, size)
         parts = self.defects, self.factors, self.squares
         for part, saved in zip(parts, values["by_vector"], strict=True):
@@ -176,7 +189,7 @@ class Arnoldi:
     @cached_property
     def _sampler(self) -> Sketch:
         operator = self.scaled.operator
-        return Sketch(self.backend, operator.layout.size, self.capacity + 1, operator.ranks.size)
+        return Sketch(self.backend, operator.layout.size, self.most + 1, operator.ranks.size)
 
     def _choose_inner_product(self) -> None:
         """Sample if the first solution is spread out."""

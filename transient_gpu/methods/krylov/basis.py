@@ -4,6 +4,7 @@ Later vectors weigh ever less in the answer, so they are solved for ever more lo
 well above the rounding of single precision, half their bytes hold only noise.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,11 @@ from ..unfinished import SavedWork
 ROUNDING = 2.0**-24
 #: The planes kept in double precision after the exact vectors, for solves and then for outputs.
 SPARE = 3
+
+
+def planes_for(count: int, exact: int) -> int:
+    """Return the planes that hold `count` vectors, if rounding may begin after `exact` of them."""
+    return min(count, exact + SPARE + max(math.ceil((count - exact) / 2), SPARE))
 
 
 class Basis:
@@ -31,6 +37,11 @@ class Basis:
             operator.vectors(planes),
         )
         self.exact, self.rounded, self.used = planes, self.planes[:0], 0
+
+    @property
+    def capacity(self) -> int:
+        """The vectors that fit, which are more once some are rounded."""
+        return self.exact + len(self.rounded)
 
     def restart(self) -> None:
         """Forget the vectors. What is left of the rounded ones must not show in any padding."""

@@ -146,12 +146,12 @@ class Krylov(Implicit):
     def _run(self, scaled: ScaledProblem) -> "_Run":
         settings = self.solver or AutoSolver()
         solver, room = settings.prepare(scaled.operator)(1), settings.room(scaled.operator)
-        # The solver allocates later. With little room it does without acceleration.
-        room -= max(min(settings.vectors_per_plane() + 1, room / 3), _OTHER_VECTORS)
-        capacity = int(min(max(room, _FEWEST_STEPS), self.max_vectors))
+        # The solver allocates later.
+        room -= max(min(settings.workspace(scaled.operator) + 1, room / 3), _OTHER_VECTORS)
+        planes, most = int(min(max(room, _FEWEST_STEPS), self.max_vectors)) + 1, self.max_vectors
         if scaled.unfinished:
-            capacity = max(capacity, scaled.unfinished.values["hessenberg"].shape[1])
-        return _Run(scaled, Arnoldi(scaled, solver, capacity))
+            planes, most = map(max, (planes, most), Arnoldi.needs(scaled.unfinished))
+        return _Run(scaled, Arnoldi(scaled, solver, planes, most))
 
 
 @dataclass
@@ -232,7 +232,10 @@ class _Run:
 
     def _budget(self, span: float) -> float:
         """Return the error allowed over the next `span`."""
-        share = budget_share(self.state.time, span, self.scaled.times[-1], self._origin)
+        origin = self._origin
+        if self.non_oscillatory:  # Spans that were cut short grow again, and each needs its share.
+            origin = min(origin, self.age + self.longest)
+        share = budget_share(self.state.time, span, self.scaled.times[-1], origin)
         return (self.scaled.tol - self.state.error) * share
 
     @property
@@ -330,7 +333,8 @@ class _Run:
             self.longest, self.failures = spans[-1] / _SHRINK, self.failures + 1
             if self.failures > _MOST_FAILURES:
                 raise self._error(f"its error stays at {errors[0]:.1e}")
-        if not self.non_oscillatory:
+        # From a rough start, every span beyond the first few jumps takes as many vectors.
+        if not self.non_oscillatory or self.failures > 1:
             safe = max(_GROWTH * (self.state.time + self.age), _FIRST_JUMPS)
             self.longest = min(self.longest, safe)
 
