@@ -18,17 +18,8 @@ from typing import Any
 import psutil
 
 from ..support import resources
+from ..support.bootstrap import command_to_serve
 
-_PACKAGE = __name__.partition(".")[0]
-# An empty module stands in for the package, whose own imports would take a second.
-_BOOTSTRAP = f"""
-import sys, types
-folder, root, *sys.path[:] = sys.argv[1:]
-sys.modules["{_PACKAGE}"] = package = types.ModuleType("{_PACKAGE}")
-package.__path__ = [root]
-from {__name__} import serve
-serve(folder)
-"""
 _PR_SET_PDEATHSIG = 1
 _POLL_SECONDS = 0.02  # How often the parent looks at the child's memory.
 _IDLE_BYTES = 1 << 28  # Python and Storm's libraries alone stay below this.
@@ -46,8 +37,7 @@ def call(module: str, function: str, arguments: dict[str, Any], folder: Path) ->
     """
     request, reply, log = (folder / name for name in ("request.json", "reply.json", "log"))
     request.write_text(json.dumps([os.getpid(), module, function, arguments]))
-    root = sys.modules[_PACKAGE].__path__[0]
-    command = [sys.executable, "-P", "-c", _BOOTSTRAP, str(folder), root, *map(str, sys.path)]
+    command = command_to_serve(__name__, folder)
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
     with log.open("wb") as output:
         child = subprocess.Popen(

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..support.jit import jit
+from ..support.rounding import halves
 
 _MOST_DIGITS = 10**17  # One more digit still fits 63 bits.
 _PLUS, _MINUS, _POINT, _ZERO, _E = b"+-.0e"
@@ -72,7 +73,7 @@ def _decimals(
 def _rounded_product(digits: int, power: float, power_tail: float) -> float:
     """Multiply in twice the precision, and give NaN if that leaves the rounding in doubt."""
     whole = float(digits)
-    product, (a, b), (c, d) = whole * power, _halves(whole), _halves(power)
+    product, (a, b), (c, d) = whole * power, halves(whole), halves(power)
     # Products of halves are exact, so this is exactly the rounding error of `product`.
     tail = ((a * c - product) + a * d + b * c) + b * d
     tail += whole * power_tail + (digits - int(whole)) * power
@@ -81,11 +82,3 @@ def _rounded_product(digits: int, power: float, power_tail: float) -> float:
     lowest = product + (tail - doubt)
     highest = product + (tail + doubt + power * (digits >= _MOST_DIGITS))
     return lowest if lowest == highest else np.nan
-
-
-@jit
-def _halves(value: float) -> tuple[float, float]:
-    """Split `value` into two doubles of at most 26 significant bits that add up to it."""
-    spread = (2**27 + 1) * value
-    high = spread - (spread - value)
-    return high, value - high

@@ -22,6 +22,7 @@ from typing import Any
 
 from numba import types
 
+from .bootstrap import command_to_serve
 from .kernel_cache import writable_folder
 from .launcher import launch_signs
 from .resources import thread_count
@@ -30,15 +31,6 @@ FILE = Path(__file__).with_suffix(".txt")
 _PACKAGE = __name__.partition(".")[0]
 _MOST_HELPERS = 7  # Each takes a quarter of a GiB, and the longest function then sets the pace.
 _WATCH_SECONDS = 0.2  # How often a helper looks whether its parent is still there.
-# An empty module stands in for the package, most of which a helper never needs.
-_BOOTSTRAP = f"""
-import sys, types
-parent, root, *sys.path[:] = sys.argv[1:]
-sys.modules["{_PACKAGE}"] = package = types.ModuleType("{_PACKAGE}")
-package.__path__ = [root]
-from {__name__} import serve
-serve(int(parent), sys.stdin.read().splitlines())
-"""
 
 
 @cache
@@ -99,16 +91,16 @@ def save(lines: list[str]) -> None:
         function.save(signature)
 
 
-def serve(parent: int, lines: list[str]) -> None:
-    """Be a helper: `save` the `lines`, unless the `parent` process ends first."""
+def serve(parent: str) -> None:
+    """Be a helper: `save` the lines of standard input, unless the `parent` process ends first."""
 
     def watch() -> None:
-        while os.getppid() == parent:
+        while os.getppid() == int(parent):
             time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    save(lines)
+    save(sys.stdin.read().splitlines())
 
 
 def start_helpers(lines: list[str]) -> list[subprocess.Popen[str]]:
@@ -116,8 +108,7 @@ def start_helpers(lines: list[str]) -> list[subprocess.Popen[str]]:
     helpers: list[subprocess.Popen[str]] = []
     if hasattr(sys, "frozen") or not (folder := writable_folder()):
         return helpers
-    words = os.getpid(), FILE.parents[1], *sys.path
-    command = [sys.executable, "-P", "-c", _BOOTSTRAP, *map(str, words)]
+    command = command_to_serve(__name__, os.getpid())
     options: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     options["env"] = {**os.environ, "NUMBA_CACHE_DIR": str(folder.parent)}
     for _ in range(min(thread_count() - 1, len(lines), _MOST_HELPERS)):

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...support.rounding import halves
 from ...support.uncompiled import in_time, stands_in_for
 from ..interface import NORM, SQUARES, SUM
 from ..program import FIRST, GRANULE, KIND, LAST, SPLIT, START, STOP, TARGET, Kind
 from . import recurrences, rows, stencils, vectors
 from .ellpack import SlicedEllpack
 from .entries import Entries
-
-_SPLITTER = 2.0**27 + 1  # This cuts a double into two halves whose products are exact (Dekker).
 
 
 def _weighted(weights: np.ndarray, planes: np.ndarray) -> np.ndarray:
@@ -55,7 +54,7 @@ class _Terms(NamedTuple):
         terms = self.rates * values
         if not compensated:
             return np.bincount(self.rows, terms, height)
-        (a, b), (c, d) = _halves(self.rates), _halves(values)
+        (a, b), (c, d) = map(halves.py_func, (self.rates, values))
         lost = a * c - terms + a * d + b * c + b * d
         # Adding and removing a large power of 2 rounds a row's terms so that their sum is exact.
         sizes = np.bincount(self.rows, abs(terms), height)
@@ -63,12 +62,6 @@ class _Terms(NamedTuple):
         coarse = terms + large - large
         rest = terms - coarse + lost
         return np.bincount(self.rows, coarse, height) + np.bincount(self.rows, rest, height)
-
-
-def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    spread = _SPLITTER * values
-    high = spread - (spread - values)
-    return high, values - high
 
 
 def _spans(firsts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
