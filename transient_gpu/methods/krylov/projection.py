@@ -28,6 +28,9 @@ _SAFETY = 3.0  # The estimate is multiplied by this, since G is not normal and z
 # factor `_NUDGE`, and the far end of the spectrum likewise, so that no divided difference is 0 / 0.
 _RAYS = np.outer(np.geomspace(0.1, 3e3, 16), np.exp(1j * np.radians([180, 150, 125]))).ravel()
 _NEAR_ZERO, _COMPLEX, _NUDGE, _FAR_END = -1e-3, 0.01, 1.001, -2.001
+# Drift acts like eigenvalues off the real axis, which the Ritz values approach from within. So each
+# is also turned this share of the way to the imaginary axis.
+_TURN = 0.5
 # Any other chain is sampled on the upper half of Gershgorin's circle, at so many angles in
 # geometric progression: from about this far from 0, up to just short of π.
 _ANGLES, _NEAREST, _WIDEST_ANGLE = 120, 0.1, 3.1
@@ -178,7 +181,8 @@ class Projection:
         if self.non_oscillatory:
             ritz = self.rates * time
             turning = ritz[(ritz.imag > _COMPLEX) & (ritz.real < 0)] * _NUDGE
-            z = np.concatenate([_RAYS, turning, [_NEAR_ZERO]])
+            beyond = turning * np.exp(1j * _TURN * (np.pi / 2 - np.angle(turning)))
+            z = np.concatenate([_RAYS, turning, beyond, [_NEAR_ZERO]])
             return np.append(z[abs(z + radius) <= radius], _FAR_END * radius)
         angles = np.geomspace(min(_NEAREST / radius, _NEAREST), _WIDEST_ANGLE, _ANGLES)
         return radius * np.expm1(1j * angles)
