@@ -211,7 +211,9 @@ def over_tcp(world):
     truth = by_first(world, lambda: exact(PAIR.generator(), 2))
     for method in METHODS:
         assert_near(split(world, PAIR.chain(), 2, method=method), truth)
-    peers = {c.raddr.ip for c in psutil.Process().net_connections("tcp") if c.raddr}
+    process = psutil.Process()
+    connections = getattr(process, "net_connections", None) or process.connections  # Before 6.0.
+    peers = {c.raddr.ip for c in connections("tcp") if c.raddr}
     assert peers == {"127.0.0.1"}
     assert psutil.net_io_counters(pernic=True)["lo"].bytes_sent > before + 1e6
 
